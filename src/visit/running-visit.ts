@@ -1,7 +1,5 @@
-import { join } from 'node:path';
 import { SojournError, errorCode } from '../common/errors.ts';
 import { MiB, formatSize } from '../common/sizes.ts';
-import { explain } from '../common/tools.ts';
 import { oneAtATime } from '../vault/concurrency.ts';
 import { isDamage } from '../vault/errors.ts';
 import type { Vault, Version } from '../vault/types.ts';
@@ -9,7 +7,9 @@ import { Guest } from '../vm/guest.ts';
 import type { Suspension } from '../vm/hardware.ts';
 import type { LaunchedVm, VisitParts } from './launch.ts';
 import { type Loss, saveNeedsLostData } from './losses.ts';
+import { watchMemory } from './memory/watch-memory.ts';
 import type { Outcome, Saver } from './saver.ts';
+import { Stopper } from './stopper.ts';
 import { stalledDisk } from './disks/stall-watch.ts';
 import type { Ending, Visit } from './types.ts';
 import { withRoomMade } from './saving/make-room.ts';
@@ -19,15 +19,14 @@ const DEFAULT_KEPT_CHECKPOINTS = 3;
 const SAVE_MARGIN = 16 * MiB;
 /** An idle guest keeps changing a little memory. Sending that ahead would wear the stick, to spare a save a moment. */
 const MEMORY_WORTH_TRICKLING = 64 * MiB;
-const MEMORY_UNAVAILABLE =
-  'The VM needs memory that cannot be reached, so it is paused. It goes on when the stick or the network is back.';
 
+/** A visit from the guest's first instruction to its last save. It decides what may happen when. */
 export class RunningVisit implements Visit {
   readonly ended: Promise<Ending>;
   readonly #parts: VisitParts;
   readonly #vm: LaunchedVm;
   readonly #saver: Saver;
-  readonly #suspension: Suspension;
+  readonly #stopper: Stopper;
   readonly #resources: AsyncDisposableStack;
   readonly #guest: Guest;
   readonly #withDraft = oneAtATime();
@@ -50,17 +49,28 @@ export class RunningVisit implements Visit {
     this.#parts = parts;
     this.#vm = vm;
     this.#saver = saver;
-    this.#suspension = suspension;
     this.#resources = resources;
     const { workspace } = parts.options;
     this.#workspaceFolder = workspace.kind === 'folder' ? workspace.path : undefined;
     this.#guest = new Guest(vm.qemu, parts.hardware.memory, parts.stalls, parts.options.emit);
+    this.#stopper = new Stopper({
+      parts,
+      vm,
+      guest: this.#guest,
+      suspension,
+      disksAreIdle: () => this.#withDraft(async () => {}),
+      onCarriedOn: () => {
+        this.#leaving = false;
+        this.#startUpkeep();
+      },
+    });
     this.ended = this.#guest.ended;
     void this.ended.then(() => this.#upkeep?.stop());
   }
 
   async start(): Promise<void> {
-    this.#watchMemory();
+    const { lazyMemory } = this.#vm;
+    if (lazyMemory) watchMemory(lazyMemory, this.#guest, this.#parts.options.emit, () => this.#leaving);
     await this.resume();
     this.#startUpkeep();
   }
@@ -80,9 +90,11 @@ export class RunningVisit implements Visit {
   }
 
   trickle(): Promise<number> {
-    return this.#whileRunning(
-      async () => (await this.#saver.trickleDisks(false)) + (await this.#saver.trickleMemory(false)),
-    );
+    return this.#whileRunning(async () => {
+      const diskBytes = await this.#saver.trickleDisks(false);
+      const memoryBytes = await this.#saver.trickleMemory(false);
+      return diskBytes + memoryBytes;
+    });
   }
 
   async moveTo(folder: string): Promise<void> {
@@ -96,7 +108,7 @@ export class RunningVisit implements Visit {
       this.#workspaceFolder = folder;
     });
     options.emit({ event: 'moved' });
-    // Caches that stay in RAM only make the VM slower.
+    // If the caches cannot follow, they stay in RAM, which only makes the VM slower.
     void base
       .moveTo(folder)
       .then(() => base.fill())
@@ -129,50 +141,40 @@ export class RunningVisit implements Visit {
     return this.#withGuest(async () => {
       const earlier = this.#savedIn.get(target);
       if (earlier) return earlier;
-      const outcome = (this.#outcome ??= await this.#stopGuest());
-      if (target === vault) await this.#parts.stalls.writesSettled();
-      const save = (): Promise<Version> =>
-        target === vault ? this.#saver.save(outcome) : this.#saver.saveElsewhere(target, outcome);
-      const version = await withRoomMade(target, () => this.#withDraft(save), emit).catch((error: unknown) => {
-        throw this.#causeOf(error, target === vault);
-      });
+      this.#beginLeaving();
+      this.#outcome ??= await this.#stopper.stop();
+      const version = await this.#saveIn(target, this.#outcome);
       this.#savedIn.set(target, version);
       if (target === vault) await this.#pruneCheckpoints();
-      const message = `Saved ${version.reference} (${version.state}), which added ${formatSize(version.addedBytes)}.`;
-      emit({
-        event: 'saved',
-        version: version.reference,
-        bytesWritten: version.addedBytes,
-        state: version.state,
-        message,
-      });
+      const { reference, state, addedBytes } = version;
+      const message = `Saved ${reference} (${state}), which added ${formatSize(addedBytes)}.`;
+      emit({ event: 'saved', version: reference, bytesWritten: addedBytes, state, message });
       return version;
     });
   }
 
   async close(): Promise<void> {
-    this.#leaving = true;
-    this.#upkeep?.stop();
+    this.#beginLeaving();
     await this.#withGuest(() => this.#vm.qemu.kill());
     await this.#resources.disposeAsync();
   }
 
-  #watchMemory(): void {
-    const { lazyMemory } = this.#vm;
-    const { emit } = this.#parts.options;
-    if (lazyMemory?.failure) throw lazyMemory.failure;
-    lazyMemory?.on('complete', () => emit({ event: 'memory-loaded' }));
-    lazyMemory?.on('failed', (error) => void this.#abandon(error));
-    // QEMU answers only once the page has come, but stops the guest's clocks at once. A dead QEMU needs neither.
-    lazyMemory?.on('stalled', (isStalled) => {
-      if (isStalled) {
-        this.#guest.pause('memory').catch(() => {});
-        emit({ event: 'paused', code: 'memory-unavailable', message: MEMORY_UNAVAILABLE });
-      } else {
-        this.#guest.resume('memory').catch(() => {});
-        if (!this.#leaving) emit({ event: 'continued', message: 'The VM is running again.' });
-      }
-    });
+  #beginLeaving(): void {
+    this.#leaving = true;
+    this.#upkeep?.stop();
+  }
+
+  async #saveIn(target: Vault, outcome: Outcome): Promise<Version> {
+    const { options, stalls } = this.#parts;
+    const isOwnVault = target === options.vault;
+    if (isOwnVault) await stalls.writesSettled();
+    const save = (): Promise<Version> =>
+      isOwnVault ? this.#saver.save(outcome) : this.#saver.saveElsewhere(target, outcome);
+    try {
+      return await withRoomMade(target, () => this.#withDraft(save), options.emit);
+    } catch (error) {
+      throw this.#causeOf(error, isOwnVault);
+    }
   }
 
   /** A read through QEMU fails without its cause, which our side of the connection knows. */
@@ -202,7 +204,9 @@ export class RunningVisit implements Visit {
     if (this.#guest.ending) return;
     this.#upkeep = new Upkeep(options, {
       checkpoint: (signal) =>
-        this.#whileRunning(async () => (await this.#saver.hasChanges()) && this.#checkpoint(signal)),
+        this.#whileRunning(async () => {
+          if (await this.#saver.hasChanges()) await this.#checkpoint(signal);
+        }),
       trickleDisks: async (signal) => {
         const bytes = await this.#whileRunning(() => this.#saver.trickleDisks(true, signal));
         if (bytes > 0) options.emit({ event: 'trickled', bytes, unsent: disks.bytes.unsent });
@@ -219,14 +223,9 @@ export class RunningVisit implements Visit {
   async #checkpoint(signal?: AbortSignal): Promise<Version> {
     const { version, pausedMs } = await this.#saver.checkpoint(signal);
     await this.#pruneCheckpoints();
-    const message = `Checkpoint ${version.reference} added ${formatSize(version.addedBytes)}.`;
-    this.#parts.options.emit({
-      event: 'checkpoint',
-      version: version.reference,
-      bytesWritten: version.addedBytes,
-      pausedMs,
-      message,
-    });
+    const { reference, addedBytes } = version;
+    const message = `Checkpoint ${reference} added ${formatSize(addedBytes)}.`;
+    this.#parts.options.emit({ event: 'checkpoint', version: reference, bytesWritten: addedBytes, pausedMs, message });
     return version;
   }
 
@@ -234,53 +233,5 @@ export class RunningVisit implements Visit {
     const { vault, plan, checkpoints } = this.#parts.options;
     // The version is durable whatever happens here, and the next one tries again.
     await vault.pruneCheckpoints(plan.version.name, checkpoints?.keep ?? DEFAULT_KEPT_CHECKPOINTS).catch(() => {});
-  }
-
-  /** Lets the guest go on after a suspend has failed. Returns false if it cannot. */
-  async #carryOn(): Promise<boolean> {
-    const { lazyMemory } = this.#vm;
-    try {
-      if (lazyMemory && !lazyMemory.isLoading) await lazyMemory.completeInto(this.#parts.files.memory);
-    } catch (error) {
-      await this.#abandon(error);
-      return false;
-    }
-    this.#parts.stalls.skipsFlushes = false;
-    await this.#guest.carryOn();
-    this.#leaving = false;
-    this.#startUpkeep();
-    return true;
-  }
-
-  #abandon(memoryFailure: unknown): Promise<void> {
-    const { message } = explain(memoryFailure);
-    return this.#guest.abandon(`The VM was stopped, since its saved memory cannot be read. ${message}`);
-  }
-
-  async #stopGuest(): Promise<Outcome> {
-    const guest = this.#guest;
-    const { lazyMemory } = this.#vm;
-    this.#leaving = true;
-    this.#upkeep?.stop();
-    try {
-      if (!guest.ending) {
-        const stopping = guest.stop({ isMemoryLoading: lazyMemory?.isLoading });
-        await (lazyMemory?.unlessStalled(stopping) ?? stopping);
-      }
-      // QEMU hands over its state only once it has stopped loading.
-      if (!guest.ending) await lazyMemory?.interrupt();
-      this.#parts.stalls.skipsFlushes = true;
-      // QEMU lets go of the disks as it hands over its state, so nothing may still be reading them.
-      await this.#withDraft(async () => {});
-      const deviceState = await guest.takeState(join(this.#parts.folder.path, 'state'));
-      if (deviceState) return { reason: 'suspended', deviceState, suspension: this.#suspension };
-    } catch (error) {
-      // QEMU would answer no question now. The guest stops when its page comes, and the next attempt goes on from
-      // there.
-      if (errorCode(error) === 'memory-unavailable') throw error;
-      const isAlive = !guest.ending && (await this.#vm.qemu.qmp.isAlive());
-      if (isAlive && (await this.#carryOn())) throw error;
-    }
-    return { reason: (await this.ended).reason === 'shutdown' ? 'shutdown' : 'crashed' };
   }
 }
