@@ -2,7 +2,7 @@ import { type Failure, withBackOff } from '../../common/back-off.ts';
 import { discard } from '../../common/discard.ts';
 import { errorCode, errorMessage } from '../../common/errors.ts';
 import type { Emit } from '../../common/events.ts';
-import type { Range } from '../../common/ranges.ts';
+import { type Range, mergeRanges, rangesWithin } from '../../common/ranges.ts';
 import { MiB } from '../../common/sizes.ts';
 import { isZero } from '../../common/zeros.ts';
 import { isBadSector, isDamage } from '../../vault/errors.ts';
@@ -17,7 +17,10 @@ const MAX_FETCH = MiB;
 const MAX_UNWRITTEN = 16 * MiB;
 const PAUSES = { firstMs: 50, longestMs: 3000 };
 
-export const noPart = (): Buffer => Buffer.alloc(0);
+/** Picks what a reader wants of a chunk. */
+export type PartOf = (chunk: Buffer, index: number) => Buffer;
+
+export const noPart: PartOf = () => Buffer.alloc(0);
 
 function passOverDamage(error: unknown): void {
   if (!isDamage(error)) throw error;
@@ -35,7 +38,8 @@ export class ChunkStore {
   /** Oldest first: by last use, or in front of a file by arrival, so that the chunks of one fetch leave together. */
   readonly #ram = new Map<number, Buffer>();
   readonly #fetching = new Map<number, Promise<Buffer>>();
-  readonly #passing = new WeakSet<Buffer>();
+  /** Chunks that will be freed as soon as they are in the file, so that their readers must take copies. */
+  readonly #shortLived = new WeakSet<Buffer>();
   readonly #writes = new Set<Promise<void>>();
   #unwritten = 0;
   #unreachable = false;
@@ -59,12 +63,16 @@ export class ChunkStore {
   cached(index: number, start: number, length: number): Buffer | Promise<Buffer | undefined> | undefined {
     const data = this.#ram.get(index);
     if (!data) return this.file?.has(index) ? this.file.read(index, start, length) : undefined;
-    if (!this.file && this.#ram.delete(index)) this.#ram.set(index, data);
+    if (!this.file) {
+      // Setting it anew moves it to the young end of the map.
+      this.#ram.delete(index);
+      this.#ram.set(index, data);
+    }
     return data.subarray(start, start + length);
   }
 
   /** Fetches the chunks in as few reads as possible, joining any fetch that is under way, and returns `partOf` each. */
-  async fetch(indexes: number[], partOf: (chunk: Buffer, index: number) => Buffer): Promise<Buffer[]> {
+  async fetch(indexes: number[], partOf: PartOf): Promise<Buffer[]> {
     const started = performance.now();
     // A chunk may have arrived since the caller looked.
     const wanted = indexes.filter((index) => !this.#fetching.has(index) && !this.#ram.has(index));
@@ -73,7 +81,7 @@ export class ChunkStore {
     const take = async (index: number): Promise<Buffer> => {
       const chunk = await ((this.#fetching.get(index) ?? this.#ram.get(index)) as Buffer | Promise<Buffer>);
       if (!isZero(chunk)) withData++;
-      return this.#passing.has(chunk) ? Buffer.from(partOf(chunk, index)) : partOf(chunk, index);
+      return this.#shortLived.has(chunk) ? Buffer.from(partOf(chunk, index)) : partOf(chunk, index);
     };
     const parts = await Promise.all(indexes.map(take));
     if (wanted.length === indexes.length) this.pace.measured(withData, performance.now() - started);
@@ -122,13 +130,11 @@ export class ChunkStore {
     this.source = source;
     this.#fetching.clear();
     this.damage.remove(changed);
-    const cached = [...this.#ram.keys()].sort((a, b) => a - b);
-    let next = 0;
-    for (const [first, end] of changed.toSorted((a, b) => a.offset - b.offset).map(chunkSpan)) {
-      this.file?.drop(first, end);
-      for (let index = cached[next]; index !== undefined && index < end; index = cached[++next]) {
-        if (index >= first) this.#ram.delete(index);
-      }
+    const merged = mergeRanges(changed);
+    for (const range of merged) this.file?.drop(...chunkSpan(range));
+    for (const index of this.#ram.keys()) {
+      const hasChanged = rangesWithin(merged, { offset: index * CHUNK_SIZE, length: CHUNK_SIZE }).length > 0;
+      if (hasChanged) this.#ram.delete(index);
     }
   }
 
@@ -166,23 +172,22 @@ export class ChunkStore {
     }
   }
 
+  /** Starts one read from the vault, and lists each of its chunks as being fetched. */
   #fetchRun(range: Range): void {
     const { source } = this;
     const [first, end] = chunkSpan(range);
-    const run = this.#readFromVault(range);
-    let written: Promise<void> | undefined;
-    const write = (data: Buffer): void => {
-      if (source === this.source && this.#unwritten < MAX_UNWRITTEN) written = this.#write(first, data);
-    };
-    const isAloneAndFits = (): boolean => end - first === 1 && (this.file?.room ?? 0) >= CHUNK_SIZE;
-    run.then(write, () => {});
+    const run = this.#readFromVault(range).then((data) => {
+      const mayWrite = source === this.source && this.#unwritten < MAX_UNWRITTEN;
+      return { data, writing: mayWrite ? this.#write(first, data) : undefined };
+    });
     for (let index = first; index < end; index++) {
-      // After a rebase this fetch is no longer listed, and what it brings may be out of date.
+      // Returns false after a rebase: this fetch is then no longer listed, and what it brings may be out of date.
       const unlist = (): boolean => this.#fetching.get(index) === fetched && this.#fetching.delete(index);
       const fetched: Promise<Buffer> = run.then(
-        (data) => {
+        ({ data, writing }) => {
           const chunk = chunkIn(data, index - first);
-          if (written && isAloneAndFits()) this.#passOn(chunk, written.then(unlist));
+          const isAloneAndFits = end - first === 1 && (this.file?.room ?? 0) >= CHUNK_SIZE;
+          if (writing && isAloneAndFits) this.#freeAfter(writing.then(unlist), chunk);
           else if (unlist()) this.#remember(index, chunk);
           return chunk;
         },
@@ -195,19 +200,18 @@ export class ChunkStore {
     }
   }
 
-  /**
-   * A chunk that came alone is freed as soon as it is in the file, and its readers get copies. Left to the collector,
-   * such chunks halve the speed of scattered reads.
-   */
-  #passOn(chunk: Buffer, unlisted: Promise<unknown>): void {
-    this.#passing.add(chunk);
-    void unlisted.then(() => setImmediate(discard, chunk));
+  /** Left to the garbage collector, chunks that come one by one would halve the speed of scattered reads. */
+  #freeAfter(stored: Promise<unknown>, chunk: Buffer): void {
+    this.#shortLived.add(chunk);
+    void stored.then(() => setImmediate(discard, chunk));
   }
 
   #remember(index: number, chunk: Buffer): void {
     // One view in steady use would keep the whole of a larger buffer alive.
-    this.#ram.set(index, !this.file && chunk.buffer.byteLength > CHUNK_SIZE ? Buffer.from(chunk) : chunk);
-    if (this.#ram.size > this.ramChunks) this.#ram.delete(this.#ram.keys().next().value ?? index);
+    const needsCopy = !this.file && chunk.buffer.byteLength > CHUNK_SIZE;
+    this.#ram.set(index, needsCopy ? Buffer.from(chunk) : chunk);
+    const [oldest = index] = this.#ram.keys();
+    if (this.#ram.size > this.ramChunks) this.#ram.delete(oldest);
   }
 
   #write(first: number, data: Buffer): Promise<void> | undefined {

@@ -5,19 +5,20 @@
 import { EventEmitter } from 'node:events';
 import type { FileHandle } from 'node:fs/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { chunkIn } from '../../block/cache/chunks.ts';
+import { Demands } from '../../block/cache/demands.ts';
 import { Pace } from '../../block/cache/pace.ts';
 import { fileDevice } from '../../common/devices.ts';
 import { SojournError } from '../../common/errors.ts';
 import { MiB } from '../../common/sizes.ts';
-import { isZero } from '../../common/zeros.ts';
 import { inBatches, inParallel } from '../../vault/concurrency.ts';
-import { CHUNK_SIZE, PAGE_SIZE, type PartReader } from '../../vault/types.ts';
+import { CHUNK_SIZE, type PartReader } from '../../vault/types.ts';
 import type { SavedState } from '../../vm/postcopy/saved-state.ts';
 import { PostcopySource } from '../../vm/postcopy/source.ts';
-import type { Page } from '../../vm/postcopy/wire.ts';
 import type { Qmp } from '../../vm/qmp.ts';
 import { impatiently } from '../disks/salvage.ts';
 import type { ReadingOrder } from './first-touched.ts';
+import { PageSender } from './page-sender.ts';
 import { Staging } from './staging.ts';
 
 const RECORDING_MS = 10_000;
@@ -33,7 +34,6 @@ const LULL_MS = 30;
 /** Linux takes 20 s without progress for a lock-up. */
 const STALL_MS = 10_000;
 const STOP_PATIENCE_MS = 10_000;
-const PAGES_PER_CHUNK = CHUNK_SIZE / PAGE_SIZE;
 
 function memoryUnavailable(): SojournError {
   const message = 'The VM cannot be suspended while it waits for memory that cannot be reached.';
@@ -71,17 +71,15 @@ export class LazyMemory extends EventEmitter<News> {
   readonly #staging: Staging;
   readonly #room: number;
   readonly #isOnServer: boolean;
-  /** For each chunk, a bit for each page that QEMU has been sent. */
-  readonly #sentPages: Uint16Array;
+  readonly #demands = new Demands();
   readonly #pace = new Pace();
   readonly #touched = new Set<number>();
   readonly #sweep: Promise<void>;
   #source: PostcopySource | undefined;
+  #sender: PageSender | undefined;
   #finishing: Promise<void> | undefined;
   #isRecording = true;
-  #demands = 0;
   #stalledDemands = 0;
-  #lastDemandAt = 0;
 
   /** Starts reading at once. */
   constructor(reader: PartReader, order: ReadingOrder, { spareMemory, isOnServer }: Circumstances) {
@@ -91,8 +89,9 @@ export class LazyMemory extends EventEmitter<News> {
     this.#order = order;
     this.#isOnServer = isOnServer;
     this.#staging = new Staging(reader, this.#stopping.signal);
-    this.#room = Math.min(MOST_HELD_BACK, spareMemory + reader.size - this.absent.size * CHUNK_SIZE);
-    this.#sentPages = new Uint16Array(reader.size / CHUNK_SIZE);
+    // The guest's chunks of zeros take up no RAM yet, so that room is free as well.
+    const zeroBytes = reader.size - this.absent.size * CHUNK_SIZE;
+    this.#room = Math.min(MOST_HELD_BACK, spareMemory + zeroBytes);
     this.#sweep = this.#readAhead(inBatches(order.firstTouched, CHUNKS_PER_SWEEP), 0);
     // `fill` reports the failure.
     this.#sweep.catch(() => {});
@@ -116,6 +115,7 @@ export class LazyMemory extends EventEmitter<News> {
       },
       onBroken: (error) => this.#giveUp(error),
     });
+    this.#sender = new PageSender(this.#source, this.#reader.size);
     await this.#source.devicesLoaded();
   }
 
@@ -140,7 +140,8 @@ export class LazyMemory extends EventEmitter<News> {
   async interrupt(): Promise<void> {
     this.#stopping.abort();
     this.#staging.clear();
-    await (this.#finishing ??= this.#source?.finish());
+    this.#finishing ??= this.#source?.finish();
+    await this.#finishing;
   }
 
   /** After `interrupt`: writes the absent chunks into the memory file, so that the guest can run again. */
@@ -151,7 +152,7 @@ export class LazyMemory extends EventEmitter<News> {
       const reading = this.#reader.readChunks(chunks, data);
       await (mayGiveUp ? impatiently(reading) : reading);
       for (const [slot, chunk] of chunks.entries()) {
-        await memory.write(chunk * CHUNK_SIZE, data.subarray(slot * CHUNK_SIZE, (slot + 1) * CHUNK_SIZE));
+        await memory.write(chunk * CHUNK_SIZE, chunkIn(data, slot));
         this.absent.delete(chunk);
       }
     }
@@ -190,10 +191,8 @@ export class LazyMemory extends EventEmitter<News> {
   *#inShortReads(chunks: number[]): Generator<number[]> {
     let start = 0;
     while (start < chunks.length) {
-      const batch = chunks.slice(
-        start,
-        start + Math.max(this.#hurries ? CHUNKS_PER_HURRIED_READ : 1, this.#pace.chunks),
-      );
+      const fewest = this.#hurries ? CHUNKS_PER_HURRIED_READ : 1;
+      const batch = chunks.slice(start, start + Math.max(fewest, this.#pace.chunks));
       start += batch.length;
       yield batch;
     }
@@ -222,11 +221,11 @@ export class LazyMemory extends EventEmitter<News> {
   #shouldYield(lullMs: number): boolean {
     if (this.#isRecording && this.#staging.bytes >= this.#room) return true;
     if (lullMs === 0 || this.#hurries) return false;
-    return this.#demands > 0 || performance.now() - this.#lastDemandAt < lullMs;
+    return !this.#demands.isQuietFor(lullMs);
   }
 
   async #demand(chunk: number): Promise<void> {
-    if (chunk >= this.#sentPages.length) return;
+    if (chunk * CHUNK_SIZE >= this.#reader.size) return;
     if (this.absent.has(chunk)) {
       if (this.#isRecording) this.#touched.add(chunk);
       if (!this.#staging.has(chunk)) await this.#fetchForGuest(chunk);
@@ -238,46 +237,32 @@ export class LazyMemory extends EventEmitter<News> {
     let isStalled = false;
     const stall = setTimeout(() => {
       isStalled = true;
-      if (this.#stalledDemands++ === 0) this.emit('stalled', true);
+      this.#countStalled(+1);
     }, STALL_MS);
-    this.#demands++;
-    try {
-      await this.#staging.fetch([chunk]);
-    } finally {
-      clearTimeout(stall);
-      this.#demands--;
-      this.#lastDemandAt = performance.now();
-    }
-    if (isStalled && --this.#stalledDemands === 0) this.emit('stalled', false);
+    await this.#demands.track(this.#staging.fetch([chunk])).finally(() => clearTimeout(stall));
+    if (isStalled) this.#countStalled(-1);
   }
 
-  /**
-   * Sends QEMU the chunk's data, if that is still here. Pages of zeros would take up memory, so they go only to a
-   * guest that has touched the chunk.
-   */
+  #countStalled(change: number): void {
+    const wasStalled = this.#stalledDemands > 0;
+    this.#stalledDemands += change;
+    const isStalled = this.#stalledDemands > 0;
+    if (isStalled !== wasStalled) this.emit('stalled', isStalled);
+  }
+
+  /** Sends QEMU the chunk, if it has been read. `withZeros` is for a chunk that the guest has touched. */
   async #deliver(chunk: number, { withZeros = false } = {}): Promise<void> {
     if (!this.isLoading) return;
-    let sent: Promise<unknown> | undefined;
-    this.#staging.take(chunk, (data) => {
-      this.absent.delete(chunk);
-      this.emit('chunk', chunk, data);
-      sent = this.#sendPages(chunk, data, withZeros);
-    });
-    if (!sent && withZeros && !this.absent.has(chunk)) sent = this.#sendPages(chunk, undefined, true);
-    await sent;
-  }
-
-  #sendPages(chunk: number, data: Buffer | undefined, withZeros: boolean): Promise<unknown> | undefined {
-    const pages: Page[] = [];
-    let sentPages = this.#sentPages[chunk] ?? 0;
-    for (let index = 0; index < PAGES_PER_CHUNK; index++) {
-      const page = data?.subarray(index * PAGE_SIZE, (index + 1) * PAGE_SIZE);
-      const hasData = page !== undefined && !isZero(page);
-      if (sentPages & (1 << index) || !(hasData || withZeros)) continue;
-      pages.push({ offset: chunk * CHUNK_SIZE + index * PAGE_SIZE, data: hasData ? page : undefined });
-      sentPages |= 1 << index;
+    let sending: Promise<unknown> | undefined;
+    if (this.absent.has(chunk)) {
+      this.#staging.take(chunk, (data) => {
+        this.absent.delete(chunk);
+        this.emit('chunk', chunk, data);
+        sending = this.#sender?.send(chunk, data, withZeros);
+      });
+    } else if (withZeros) {
+      sending = this.#sender?.send(chunk, undefined, true);
     }
-    this.#sentPages[chunk] = sentPages;
-    return this.#source?.send(pages);
+    await sending;
   }
 }
