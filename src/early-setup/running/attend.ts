@@ -12,6 +12,9 @@ import { borrowWhenChecked } from './this-pc.ts';
 
 const URGENT_WARNINGS = ['vault-low', 'workspace-low', 'not-saving', 'battery-low'];
 
+/** A reason to show our screen instead of the VM's. */
+type Matter = 'menu' | 'owner' | 'stick-missing' | 'memory-awaited';
+
 export function runningText({ summary, findings }: Loan): Paragraph[] {
   return [
     toned('strong', `${HOTKEY} opens the menu. The power button suspends and saves.`),
@@ -29,14 +32,11 @@ export async function attend(context: RunContext, visit: Visit, display: VmDispl
   const over = new AbortController();
   const signal = AbortSignal.any([over.signal, power.signal]);
   void visit.ended.then(() => over.abort(POWER_OFF));
-  let menuIsOpen = false;
-  let ownerIsAsked = false;
-  let stickIsMissing = false;
-  let memoryIsAwaited = false;
+  const matters = new Set<Matter>();
 
   const showWhatMatters = async (): Promise<void> => {
     if (signal.aborted) return;
-    if (!menuIsOpen && !ownerIsAsked && !stickIsMissing && !memoryIsAwaited) return display?.showVm();
+    if (matters.size === 0) return display?.showVm();
     await display?.showMenu();
     screen.redraw();
   };
@@ -52,38 +52,44 @@ export async function attend(context: RunContext, visit: Visit, display: VmDispl
     void showWhatMatters();
   };
   const openMenu = (): void => {
-    if (menuIsOpen || ownerIsAsked || signal.aborted) return;
-    menuIsOpen = true;
+    if (matters.has('menu') || matters.has('owner') || signal.aborted) return;
+    matters.add('menu');
     showWhatMatters()
       .then(() => runMenu(context, visit, display?.monitors))
       .then(
         () => {
-          menuIsOpen = false;
+          matters.delete('menu');
           showRunning();
         },
         (error: unknown) => over.abort(error),
       );
   };
   const askInFront = async (ask: () => Promise<void>): Promise<void> => {
-    ownerIsAsked = true;
+    matters.add('owner');
     await showWhatMatters();
-    await ask().finally(() => (ownerIsAsked = false));
+    await ask().finally(() => matters.delete('owner'));
   };
   const showNews = (): void => {
     if (!signal.aborted) showRunning();
   };
   const react = (news: SojournEvent): void => {
     const isUrgent = news.event === 'warning' && URGENT_WARNINGS.includes(news.code ?? '');
-    const waitsForMemory = news.event === 'paused' && news.code === 'memory-unavailable';
-    // That pause ends by itself and needs no choice, so it is only shown while it lasts.
-    if (waitsForMemory || (news.event === 'continued' && memoryIsAwaited)) {
-      memoryIsAwaited = waitsForMemory;
-      return showNews();
+    if (news.event === 'paused' && news.code === 'memory-unavailable') {
+      // This pause ends by itself and needs no choice, so it is only shown while it lasts.
+      matters.add('memory-awaited');
+      showNews();
+    } else if (news.event === 'continued' && matters.has('memory-awaited')) {
+      matters.delete('memory-awaited');
+      showNews();
+    } else if (isUrgent || news.event === 'paused') {
+      openMenu();
+    } else if (news.event === 'stick-missing') {
+      matters.add('stick-missing');
+      void showWhatMatters();
+    } else if (news.event === 'stick-back') {
+      matters.delete('stick-missing');
+      void showWhatMatters();
     }
-    if (isUrgent || news.event === 'paused') openMenu();
-    if (news.event !== 'stick-missing' && news.event !== 'stick-back') return;
-    stickIsMissing = news.event === 'stick-missing';
-    void showWhatMatters();
   };
 
   screen.signal = signal;
