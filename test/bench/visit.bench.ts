@@ -12,6 +12,7 @@ const ROWS = {
   'desktop-arrive': async () => (await import('./visit-desktop.ts')).addDesktopArrivalFigures(report),
   'desktop-leave': async () => (await import('./visit-desktop.ts')).addDesktopLeavingFigures(report),
   'desktop-idle': async () => (await import('./visit-desktop.ts')).addDesktopIdleFigure(report),
+  'slow-check': async () => (await import('./visit-slow-check.ts')).addSlowCheckFigure(report),
   large: async () => (await import('./visit-leaving.ts')).addLargeMemoryFigure(report),
   arrive: async () => (await import('./visit-arriving.ts')).addArrivalFigures(report, quick),
   leave: async () => (await import('./visit-leaving.ts')).addLeavingFigures(report, quick),

@@ -18,17 +18,6 @@ import {
 } from '../support/pc/journeys.ts';
 import { startPc } from '../support/pc/pc.ts';
 
-/** 0 is no limit. */
-function limitRequestsPerSecond(pc, iops) {
-  const unlimited = { bps: 0, bps_rd: 0, bps_wr: 0, iops_rd: 0, iops_wr: 0 };
-  return pc.qmp.execute('block_set_io_throttle', {
-    device: 'disk0',
-    ...unlimited,
-    iops,
-    iops_size: iops > 0 ? 4096 : 0,
-  });
-}
-
 test('the VM runs before the check ends, and moves to the host only after the owner has said yes', async () => {
   const stick = await stickWithTinyGuest();
   const disk = await makeDisk([await makeVolume('ext4', { size: 256 * MiB, seed: 1 })]);
@@ -36,12 +25,12 @@ test('the VM runs before the check ends, and moves to the host only after the ow
   const settings = 'start: tiny\nmin-size: 64M\n';
   const pc = await startPc({ sticks: [stick], disks: [disk], passphrase: PASSPHRASE, settings });
   await pc.waitFor('checking');
-  await limitRequestsPerSecond(pc, 1);
+  await pc.limitFirstDisk(1);
   await pc.waitFor('running');
   await waitForTicks(pc);
   assert.not(pc.events().some(({ event }) => event === 'scanned'));
 
-  await limitRequestsPerSecond(pc, 0);
+  await pc.limitFirstDisk(0);
   await waitForScreen(pc, 'check-done');
   await photograph(pc, 'check-done');
   await waitForTicks(pc);

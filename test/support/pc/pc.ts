@@ -108,6 +108,8 @@ export async function startPc({
     }
   }
 
+  const waitFor = (wanted, options) => until(String(wanted), (unread) => findIn(unread, wanted), options);
+
   return {
     ...pc,
     ...keyboardOf(pc.qmp),
@@ -119,11 +121,19 @@ export async function startPc({
      * looks only past the previous find. A `failed` event, a panic, power-off or lost patience ends the PC and the
      * test. `options` are those of `eventually`, and `allowFailure`.
      */
-    waitFor: (wanted, options) => until(String(wanted), (unread) => findIn(unread, wanted), options),
+    waitFor,
+    /** The first event of that name, be it past or still to come. For events whose order is not fixed. */
+    pastOrNext: async (name) => events().find(({ event }) => event === name) ?? waitFor(name),
     /** Waits until the PC has switched itself off. A panic restarts it, which does not count. */
     poweredOff: (options) =>
       until('power-off', (unread) => ended && shutdown === 'guest-shutdown' && { end: unread.length }, options),
     powerButton: () => pc.qmp.execute('system_powerdown'),
+    /** Slows the first internal disk down to this many requests of 4 KiB a second. 0 is no limit. */
+    limitFirstDisk(iops) {
+      const unlimited = { bps: 0, bps_rd: 0, bps_wr: 0, iops_rd: 0, iops_wr: 0 };
+      const limit = { iops, iops_size: iops > 0 ? 4096 : 0 };
+      return pc.qmp.execute('block_set_io_throttle', { device: 'disk0', ...unlimited, ...limit });
+    },
     /** Saves a .png or .ppm file, and returns its bytes. */
     async screenshot(path = join(folder, 'screen.ppm')) {
       await pc.qmp.execute('screendump', { filename: path, format: path.endsWith('.png') ? 'png' : 'ppm' });
