@@ -83,7 +83,8 @@ async function pushes() {
     await importDisk(base, change);
     const { took, sent } = await onLink(link, () => remote.run(vault, 'push', 'vm'));
     const compressed = zstdCompressSync(change, { params: { [constants.ZSTD_c_compressionLevel]: 1 } }).length;
-    const detail = `${formatSize(sent)} sent in ${seconds(took)}; ${formatSize(change.length)} changed, ${formatSize(compressed)} compressed`;
+    const sizes = `${formatSize(change.length)} changed, ${formatSize(compressed)} compressed`;
+    const detail = `${formatSize(sent)} sent in ${seconds(took)}; ${sizes}`;
     report.add(`Push at ${link.name}: sent against the compressed change`, sent / compressed, { atMost: 1.15, detail });
     report.add(`Push at ${link.name}: share of the link`, (800 * sent) / took / link.bitsPerSecond, {
       unit: '%',
@@ -259,7 +260,8 @@ async function packages() {
   );
   await powerOff(run);
   const { sent } = await onLink(undefined, () => remote.run(folder, 'push', 'demo', '--remote', remote.url));
-  const detail = `${formatSize(sent)} pushed; the packages are ${formatSize(own)}, and ${formatSize(Number.parseInt(unpacked) * KiB)} unpacked`;
+  const unpackedSize = formatSize(Number.parseInt(unpacked) * KiB);
+  const detail = `${formatSize(sent)} pushed; the packages are ${formatSize(own)}, and ${unpackedSize} unpacked`;
   report.add("Push after installing packages: sent against the packages' size", sent / own, { atMost: 1.5, detail });
 }
 

@@ -24,8 +24,8 @@ const scratch = scratchFolder('/dev/shm');
 async function step(name, folder) {
   const target = join(scratch, `${name}-target`);
   const script = join(import.meta.dirname, 'scale-step.ts');
-  const { stdout } =
-    await tool`${process.execPath} ${name === 'gc' ? SERVICE_FLAGS : heapFlags(name)} ${script} ${name} ${folder} ${target}`;
+  const flags = name === 'gc' ? SERVICE_FLAGS : heapFlags(name);
+  const { stdout } = await tool`${process.execPath} ${flags} ${script} ${name} ${folder} ${target}`;
   rmSync(target, { recursive: true, force: true });
   return JSON.parse(stdout);
 }

@@ -15,6 +15,9 @@ const INTERNAL_DISK = { readRate: 42e6, writeRate: 32e6 };
 const STICK = { readRate: 31e6, writeRate: 7e6 };
 /** Two runs of these differ by more than the target allows, so they get further rounds. */
 const SHORT_WORKLOADS = ['fio', 'source-tree copy'];
+const PLAIN_DISKS = { crypt: '/dev/mapper/crypt', bare: '/dev/vdc', stick: '/dev/vdd' };
+/** XTS refuses a key whose halves are equal. */
+const KEY = `${'0123456789abcdef'.repeat(7)}fedcba9876543210`;
 const TOOLS = [process.execPath, 'bash', 'dmsetup', 'vgcreate', 'lvcreate', 'mkfs.ext4'];
 
 async function bundledBuilder() {
@@ -34,32 +37,36 @@ async function bundledBuilder() {
   return outfile;
 }
 
-export async function addWorkloadFigures(report) {
+function workloadsOnEveryDisk() {
   const { format, mount } = WORKSPACE_FILESYSTEM;
-  const plain = { crypt: '/dev/mapper/crypt', bare: '/dev/vdc', stick: '/dev/vdd' };
-  const script = `mkdir -p /run/lock /tmp; ln -s /proc/self/fd /dev/fd; export DM_DISABLE_UDEV=1
-node /usr/bin/build-transient.mjs
-echo "0 $(cat /sys/block/vdb/size) crypt aes-xts-plain64 ${'0123456789abcdef'.repeat(7)}fedcba9876543210 0 /dev/vdb 0 1 sector_size:4096" | dmsetup create crypt
-${Object.entries(plain)
-  .map(
+  const mounts = Object.entries(PLAIN_DISKS).map(
     ([name, device]) =>
       `mkfs.ext4 ${format.join(' ')} ${device}; mkdir /mnt/${name}; mount -t ext4 -o ${mount} ${device} /mnt/${name}`,
-  )
-  .join('\n')}
-${['bare', 'transient', 'crypt', 'stick', 'crypt', 'transient', 'bare'].map((name) => workloadScript(`/mnt/${name}`, name)).join('\n')}
-${Array(4)
-  .fill(['crypt', 'transient'])
-  .flat()
-  .map((name) => workloadScript(`/mnt/${name}`, name, SHORT_WORKLOADS))
-  .join('\n')}`;
+  );
+  const turns = ['bare', 'transient', 'crypt', 'stick', 'crypt', 'transient', 'bare'];
+  const furtherTurns = Array(4).fill(['crypt', 'transient']).flat();
+  return [
+    'mkdir -p /run/lock /tmp; ln -s /proc/self/fd /dev/fd; export DM_DISABLE_UDEV=1',
+    'node /usr/bin/build-transient.mjs',
+    `echo "0 $(cat /sys/block/vdb/size) crypt aes-xts-plain64 ${KEY} 0 /dev/vdb 0 1 sector_size:4096" |`,
+    '  dmsetup create crypt',
+    ...mounts,
+    ...turns.map((name) => workloadScript(`/mnt/${name}`, name)),
+    ...furtherTurns.map((name) => workloadScript(`/mnt/${name}`, name, SHORT_WORKLOADS)),
+  ].join('\n');
+}
+
+export async function addWorkloadFigures(report) {
   const output = await runLinuxGuest({
-    script,
+    script: workloadsOnEveryDisk(),
     memory: '1536M',
     modules: ['aesni-intel', 'xts', 'dm-crypt', 'ext4'],
     binaries: [...TOOLS, await bundledBuilder(), ...WORKLOAD_BINARIES],
     disks: [INTERNAL_DISK, INTERNAL_DISK, INTERNAL_DISK, STICK].map((rates) => ({ ...blankImage(2 * GiB), ...rates })),
   });
-  const [ours, crypt, bare, stick] = ['transient', ...Object.keys(plain)].map((label) => parseWorkloads(output, label));
+  const [ours, crypt, bare, stick] = ['transient', ...Object.keys(PLAIN_DISKS)].map((label) =>
+    parseWorkloads(output, label),
+  );
   for (const name of WORKLOAD_NAMES) {
     const beside = (other) => (other[name] / ours[name]).toFixed(2);
     const detail = `${ours[name].toFixed(2)} s; ${beside(bare)}× the bare disk, ${beside(stick)}× the stick`;

@@ -23,10 +23,13 @@ const POSTMARK = [
   'buffering false',
 ];
 
+const postmarkInput = [...POSTMARK.map((setting) => `set ${setting}`), 'run', 'quit', ''].join('\\n');
+const FIO_JOBS = '--name=sequential --rw=write --bs=1m --name=random --stonewall --rw=randrw --bs=4k --io_size=16m';
+
 const WORKLOADS = {
-  Postmark: `printf '${POSTMARK.map((setting) => `set ${setting}\\n`).join('')}run\\nquit\\n' | postmark | grep -q 'created'`,
+  Postmark: `printf '${postmarkInput}' | postmark | grep -q 'created'`,
   'Bonnie++': 'bonnie++ -d . -s 48 -r 24 -n 0 -f -u 0:0 -q',
-  fio: 'fio --direct=1 --filename=fio --size=32m --name=sequential --rw=write --bs=1m --name=random --stonewall --rw=randrw --bs=4k --io_size=16m',
+  fio: `fio --direct=1 --filename=fio --size=32m ${FIO_JOBS}`,
   'source-tree copy': 'cp -a /tmp/tree tree',
 };
 
@@ -36,7 +39,9 @@ export const WORKLOAD_NAMES = Object.keys(WORKLOADS);
 export function workloadScript(folder, label = 'run', names = WORKLOAD_NAMES) {
   const timed = names.map(
     (name) => `mkdir ${folder}/work; cd ${folder}/work; sync
-read began _ </proc/uptime; ${WORKLOADS[name]} >/dev/null 2>&1 && sync && read ended _ </proc/uptime && echo "timed [${label}] [${name}] $began $ended"
+read began _ </proc/uptime
+${WORKLOADS[name]} >/dev/null 2>&1 && sync && read ended _ </proc/uptime &&
+  echo "timed [${label}] [${name}] $began $ended"
 cd /; rm -r ${folder}/work`,
   );
   return [

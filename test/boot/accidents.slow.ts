@@ -37,7 +37,7 @@ test('on a PC with only an unusable disk, a power cut loses no flushed write', a
 });
 
 test('a stick that is pulled is asked for, found again beside another one, and gets the save', async () => {
-  if (!pc.events().some(({ event }) => event === 'system-in-ram')) await pc.waitFor('system-in-ram');
+  await pc.pastOrNext('system-in-ram');
   await pc.unplug(0);
   await pc.waitFor('stick-missing');
   await photograph(pc, 'stick-missing');

@@ -73,8 +73,6 @@ async function joinWifi(password) {
   await pc.type(`${password}\n`);
 }
 
-const sawEvent = async (name) => pc.events().some(({ event }) => event === name) || pc.waitFor(name);
-
 test('a wrong Wi-Fi password is refused, and the right one brings the PC online', async () => {
   stick = await freshStick({ size: 4 * GiB, image: laptopImage() });
   pc = await boot(await driveWithIso());
@@ -84,7 +82,7 @@ test('a wrong Wi-Fi password is refused, and the right one brings the PC online'
   await answer('failure', 'ret');
   await joinWifi(WIFI_PASSWORD);
   await waitForScreen(pc, 'vms');
-  await sawEvent('laptop-online');
+  await pc.pastOrNext('laptop-online');
 });
 
 test('a new VM boots from an ISO on a second drive, and has the sound card', async () => {
@@ -95,7 +93,7 @@ test('a new VM boots from an ISO on a second drive, and has the sound card', asy
   await retype('vm-size', '32M');
   await retype('vm-size', '1G');
   await pc.waitFor(({ event, line }) => event === 'guest-output' && line.includes('booted from the ISO'));
-  await sawEvent('sound-card-open');
+  await pc.pastOrNext('sound-card-open');
 });
 
 test('a USB device is handed to the VM, and a low battery then suspends and saves it', async () => {
@@ -117,7 +115,7 @@ test('the next boot joins that network unasked, and resumes the VM without its I
   pc = await boot();
   await answer('vms', 'ret');
   assert.is((await pc.waitFor('running')).resumed, true);
-  await sawEvent('laptop-online');
+  await pc.pastOrNext('laptop-online');
   await pc.kill();
 });
 

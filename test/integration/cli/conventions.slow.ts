@@ -63,7 +63,8 @@ test('progress is a bar in a terminal, and plain lines without one', async () =>
     let now = 0;
     performance.now = () => now;
     const emit = reporter();
-    for (; now <= 10_000; now += 1000) emit({ event: 'progress', task: 'Copying', done: now, total: 10_000, unit: 'items' });`,
+    for (; now <= 10_000; now += 1000)
+      emit({ event: 'progress', task: 'Copying', done: now, total: 10_000, unit: 'items' });`,
   );
   assert.match(await inTerminal(`'${process.execPath}' '${script}'`), /Copying █+░+ 50%/);
   assert.is((await tool`${process.execPath} ${script}`).stderr, 'Copying: 60%, 4 s left\n');
@@ -88,7 +89,8 @@ test('on a machine that is too old, the set-up and the build say so before they 
 test("npm's scripts get to Node 24 in a fresh clone, where the shell has remembered the older one", async () => {
   for (const name of ['test', 'test:unit', 'test:full', 'bench']) {
     const [folder, system] = [scratchFolder(), scratchFolder()];
-    const installing = `[ "$1" = build/setup.js ] && mkdir -p node_modules/.bin && ln -s /bin/true node_modules/.bin/node`;
+    const installing = `[ "$1" = build/setup.js ] && mkdir -p node_modules/.bin &&
+      ln -s /bin/true node_modules/.bin/node`;
     writeFileSync(join(system, 'node'), `#!/bin/sh\n${installing}\n`, { mode: 0o755 });
     const env = { PATH: `${folder}/node_modules/.bin:${system}:/usr/bin:/bin` };
     assert.ok((await tool({ cwd: folder, env, nothrow: true })`sh -c ${manifest.scripts[name]}`).ok, name);

@@ -25,7 +25,7 @@ test('a log whose version is gone is reported by every command, until check disc
   assert.not.ok(await complains());
 });
 
-test('a fork can be read again once it is told where its base has moved, and no other vault passes for that', async () => {
+test('a fork reads again once it is told where its base has moved, and no other vault passes for that', async () => {
   const [lab, student, stranger] = [await testVault(), await testVault(), await testVault()];
   await saveVersion(lab.vault, 'base', { disk0: Buffer.alloc(MiB, 7) });
   const own = ['--vault', student.folder];

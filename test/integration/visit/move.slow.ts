@@ -32,7 +32,7 @@ async function laterTick(running) {
 }
 
 for (const preset of ['imported', 'linux']) {
-  test(`a writing guest (${preset}) moves, leaves the log alone, and is saved with what it wrote in both places`, async () => {
+  test(`a writing guest (${preset}) moves, leaves the log alone, and keeps what it wrote in both places`, async () => {
     const { vault } = await testVault();
     const borrowed = scratchFolder();
     await using running = await startOnLog(vault, { preset, noiseBytes: NOISE, noisePerTick: MiB });

@@ -4,6 +4,7 @@
 import { open, readFile, truncate, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { KiB, MiB } from '../../../src/common/sizes.ts';
+import { readPicture } from '../pc/picture.ts';
 import { scratchFolder } from '../scratch.ts';
 import { assembleBootSector } from './boot-sector.ts';
 
@@ -75,13 +76,9 @@ export async function diskCounter(path) {
 
 /** The share of a PPM screenshot that each of the guest's colours covers: a quarter each when it fills the screen. */
 export function colourShares(ppm) {
-  const [header, width, height] = /^P6\s+(\d+)\s+(\d+)\s+255\s/.exec(ppm.toString('latin1', 0, 40));
-  const shareOf = (colour) => {
-    let count = 0;
-    for (let at = header.length; at < ppm.length; at += 3) {
-      if (colour.every((level, channel) => Math.abs(ppm[at + channel] - level) < 24)) count++;
-    }
-    return count / (width * height);
-  };
+  const picture = readPicture(ppm);
+  const isNear = (level, wanted) => Math.abs(level - wanted) < 24;
+  const shareOf = ([red, green, blue]) =>
+    picture.shareOf((...pixel) => isNear(pixel[0], red) && isNear(pixel[1], green) && isNear(pixel[2], blue));
   return Object.fromEntries(Object.entries(COLOURS).map(([name, colour]) => [name, shareOf(colour)]));
 }

@@ -4,10 +4,6 @@ import { PASSPHRASE } from '../cli.ts';
 import { waitForScreen } from './journeys.ts';
 import { startPc } from './pc.ts';
 
-async function sawEvent(pc, name) {
-  if (!pc.events().some(({ event }) => event === name)) await pc.waitFor(name);
-}
-
 /** Boots a PC, types the passphrase and picks the first VM. */
 export async function pickVmByHand(stick, options) {
   const pc = await startPc({ sticks: [stick], ...options });
@@ -15,7 +11,7 @@ export async function pickVmByHand(stick, options) {
   await pc.type(`${PASSPHRASE}\n`);
   await waitForScreen(pc, 'vms');
   // A VM that is picked before the host check has ended starts on the stick, and the owner is asked only later.
-  await sawEvent(pc, 'verdicts');
+  await pc.pastOrNext('verdicts');
   await pc.press('ret');
   return pc;
 }

@@ -6,7 +6,6 @@ import { GiB, KiB, MiB } from '../../../src/common/sizes.ts';
 import { tool } from '../../../src/common/tools.ts';
 import { testTree } from '../stick/image.ts';
 import { assertDiskSaved, startVisit, stickWithTinyGuest, waitForScreen, waitForTicks } from './journeys.ts';
-import { loanOf } from './loan.ts';
 import { scratchFolder } from '../scratch.ts';
 
 const PAGE = 4 * KiB;
@@ -54,7 +53,7 @@ export async function assertSavedAfterCrashOf(path, disks) {
   ];
   const pc = await startVisit(stick, { disks, memory: MEMORY, extra });
   await waitForScreen(pc, 'running');
-  assert.is((await loanOf(pc)).bytes > 0, disks.length > 0);
+  assert.is((await pc.pastOrNext('borrowed')).bytes > 0, disks.length > 0);
   await waitForTicks(pc);
   await spoil(memoryFile, path);
   await pc.press('a');

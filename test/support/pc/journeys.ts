@@ -6,7 +6,6 @@ import * as assert from 'uvu/assert';
 import { GiB, MiB } from '../../../src/common/sizes.ts';
 import { PASSPHRASE, PROJECT, sojournOk } from '../cli.ts';
 import { freshStick } from '../stick/image.ts';
-import { loanOf } from './loan.ts';
 import { startPc } from './pc.ts';
 import { scratchFolder } from '../scratch.ts';
 import { colourShares, diskCounter, parseTicks, tinyGuest } from '../guests/tiny-guest.ts';
@@ -63,7 +62,7 @@ export async function suspendByPowerButton(pc) {
 export async function visit(stick, options) {
   const pc = await startVisit(stick, options);
   await pc.waitFor('running');
-  await loanOf(pc);
+  await pc.pastOrNext('borrowed');
   await waitForTicks(pc);
   await suspendByPowerButton(pc);
   return pc;
