@@ -50,7 +50,8 @@ async function lendAndLeave(pc, watch, secrets) {
   const { reasons } = await pc.waitFor('verdicts');
   await waitForScreen(pc, 'this-pc');
   await photograph(pc, 'unlocked');
-  await pc.press('y');
+  // Enter takes the first answer, yes, on any layout.
+  await pc.press('ret');
   await pc.waitFor('moved');
   assert.ok((await pc.waitFor('borrowed')).bytes >= 64 * MiB);
   await waitForTicks(pc);

@@ -1,8 +1,9 @@
 // An emulated PC that boots the stick, with a keyboard, a screen and a serial log for tests to use.
-import { readFile } from 'node:fs/promises';
-import { join } from 'node:path';
+import { mkdir, readFile } from 'node:fs/promises';
+import { basename, dirname, join } from 'node:path';
 import { GiB } from '../../../src/common/sizes.ts';
 import { startEmulatedPc } from '../../../src/vm/emulated-pc.ts';
+import { PROJECT } from '../cli.ts';
 import { eventually, signsOfProgress } from '../patience.ts';
 import { scratchFolder } from '../scratch.ts';
 import { keyboardOf } from './keyboard.ts';
@@ -34,6 +35,13 @@ function findIn(text, wanted) {
   const isWanted = typeof wanted === 'function' ? wanted : ({ event }) => event === wanted;
   const found = eventsIn(text).find(({ event }) => isWanted(event));
   return found && { result: found.event, end: found.end };
+}
+
+/** The end of a log. A guest that ticks on would crowd all else out, so of each run of its lines only the last stays. */
+function endingOf(log) {
+  const isGuestOutput = (line = '') => line.startsWith('{"event":"guest-output"');
+  const lines = log.split('\n').filter((line, index, all) => !isGuestOutput(line) || !isGuestOutput(all[index + 1]));
+  return lines.join('\n').slice(-SHOWN_LOG_CHARACTERS).replaceAll('\x1b', '^[');
 }
 
 const asDrive = (drive) => (typeof drive === 'string' ? { path: drive } : drive);
@@ -91,6 +99,12 @@ export async function startPc({
     return found;
   }
 
+  async function keepLastScreen() {
+    const filename = join(PROJECT, 'out/screens', `failed-${basename(process.argv[1], '.ts')}.png`);
+    await mkdir(dirname(filename), { recursive: true });
+    await pc.qmp.execute('screendump', { filename, format: 'png' }).catch(() => {});
+  }
+
   async function until(what, find, { allowFailure = false, ...patience } = {}) {
     try {
       const options = { progress: () => signsOfProgress(events()), ...patience };
@@ -101,8 +115,9 @@ export async function startPc({
       );
       return found.result;
     } catch (cause) {
+      if (!ended) await keepLastScreen();
       await pc.kill();
-      const ending = log.slice(-SHOWN_LOG_CHARACTERS).replaceAll('\x1b', '^[');
+      const ending = endingOf(log);
       const lines = [`Waiting for ${what}: ${cause.message}`, await pc.exited, 'The serial log ends with:', ending];
       throw new Error(lines.filter(Boolean).join('\n'), { cause });
     }
