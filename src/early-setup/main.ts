@@ -1,4 +1,4 @@
-// The service that the stick runs: one visit, from the passphrase to power-off. Its exit switches the PC off.
+// The service that the stick runs: one visit, from the passphrase to power-off.
 import { explain } from '../common/tools.ts';
 import { choose } from '../console/dialogs.ts';
 import { type Paragraph, toned } from '../console/layout.ts';
@@ -11,7 +11,7 @@ import { NOTHING_LOST, attempt, showFailure } from './running/failure.ts';
 import { HostCheck } from './start/host-check.ts';
 import { KeptStick } from './kept-stick.ts';
 import { setClockFromNetwork } from './machine/network-time.ts';
-import { WORKSPACE, hasNetwork, systemReached } from './machine/system.ts';
+import { WORKSPACE, hasNetwork, switchOff, systemReached } from './machine/system.ts';
 import { joinRememberedWifi } from './menus/networks.ts';
 import { POWER_OFF } from './power.ts';
 import { recoverLastVisit } from './start/recover.ts';
@@ -132,4 +132,4 @@ await choose(session.screen, {
 }).catch(() => {});
 session.busy('Goodbye', 'Switching off...');
 await session.flushLog();
-process.exit(0);
+switchOff();

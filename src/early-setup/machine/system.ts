@@ -31,6 +31,15 @@ export function systemReached(
   return waitUntil(() => existsSync(`${RUNTIME}/${stage}`), signal);
 }
 
+/**
+ * Ends the service, upon which `init` powers off. Node's orderly exit can wait for ever for a compiler thread, and
+ * would leave the PC on. So the service leaves word that it has finished, and kills itself.
+ */
+export function switchOff(): void {
+  writeFileSync(`${RUNTIME}/finished`, '');
+  process.kill(process.pid, 'SIGKILL');
+}
+
 /** Whether the start-up went on without waiting for some driver, which had hung. */
 export const aDriverHung = (): boolean => existsSync(`${RUNTIME}/driver-hung`);
 
