@@ -70,6 +70,10 @@ export interface PartUpdate {
   changed: Range[];
   /** Ranges that become zeros without being read. They win over `changed`. */
   zeroed?: Range[];
+  /** Numbers of chunks. Those that are stored come first and in this order, so that they can be read in one sweep. */
+  order?: number[];
+  /** Stores each chunk that it reads whole, even if the vault has it already. */
+  anew?: boolean;
   /** Reads the stored data that the part would share, and stores again whatever is damaged or only in another vault. */
   verify?: boolean;
   /** It follows straight on an update that verified, so the vault's packs need not be listed again. */

@@ -200,7 +200,7 @@ export class RunningVisit implements Visit {
   }
 
   #startUpkeep(): void {
-    const { options, disks, hardware } = this.#parts;
+    const { options, disks } = this.#parts;
     if (this.#guest.ending) return;
     this.#upkeep = new Upkeep(options, {
       checkpoint: (signal) =>
@@ -212,12 +212,28 @@ export class RunningVisit implements Visit {
         if (bytes > 0) options.emit({ event: 'trickled', bytes, unsent: disks.bytes.unsent });
       },
       trickleMemory: (signal) =>
-        this.#whileRunning(() => this.#saver.trickleMemory(true, { signal, leastBytes: MEMORY_WORTH_TRICKLING })),
-      bytesToSave: () => disks.bytes.unsent + hardware.memory / 2 + SAVE_MARGIN,
+        this.#whileRunning(async () => {
+          await this.#gatherMemory(signal);
+          await this.#saver.trickleMemory(true, { signal, leastBytes: MEMORY_WORTH_TRICKLING });
+        }),
+      bytesToSave: () => this.#bytesToSave(),
       workspaceFolder: () => this.#workspaceFolder,
       pause: () => this.#guest.pause('vault'),
       resume: () => this.#guest.resume('vault'),
     });
+  }
+
+  #bytesToSave(): number {
+    const { disks, hardware } = this.#parts;
+    return disks.bytes.unsent + hardware.memory / 2 + SAVE_MARGIN;
+  }
+
+  /** This only makes the next resume faster, so it may cost neither a server's link nor room that the save needs. */
+  async #gatherMemory(signal: AbortSignal): Promise<void> {
+    const { vault, fetching } = this.#parts.options;
+    if (fetching?.sparing) return;
+    const freeBytes = (await vault.freeBytes().catch(() => undefined)) ?? 0;
+    await this.#saver.gatherMemory(freeBytes - this.#bytesToSave(), signal);
   }
 
   async #checkpoint(signal?: AbortSignal): Promise<Version> {

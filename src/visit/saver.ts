@@ -3,14 +3,15 @@ import type { Emit } from '../common/events.ts';
 import { type Range, subtractRanges } from '../common/ranges.ts';
 import { MiB } from '../common/sizes.ts';
 import { isDamage } from '../vault/errors.ts';
-import type { Draft, Vault, Version } from '../vault/types.ts';
+import { CHUNK_SIZE, type Draft, type Vault, type Version } from '../vault/types.ts';
 import { type Hardware, type Suspension, changeHardware } from '../vm/hardware.ts';
 import type { BaseDisks } from './disks/base-disks.ts';
 import { guestFreeSpace } from './disks/guest-free-space.ts';
 import type { ByPart, WorkingDisks } from './disks/working-disks.ts';
 import { type Loss, describeRescueLosses, inheritedDamageWarning } from './losses.ts';
 import type { MachineFiles } from './machine-files.ts';
-import { FIRST_TOUCHED_PART, encodeFirstTouched } from './memory/first-touched.ts';
+import { FIRST_TOUCHED_PART, encodeOrderRecord } from './memory/first-touched.ts';
+import { Gathering } from './memory/gathering.ts';
 import type { LazyMemory } from './memory/lazy-memory.ts';
 import { MemorySaver, type TrickleOptions } from './memory/memory-saver.ts';
 import { copyDisks, wholeChunksOf } from './saving/copy-disks.ts';
@@ -42,6 +43,7 @@ export class Saver {
   losses: Loss[] = [];
   readonly #setup: SaverSetup;
   #memory: MemorySaver;
+  readonly #gathering: Gathering;
   readonly #pageSharer: PageSharer;
   #committedSmallParts: ByPart<Buffer>;
   #unused: ByPart<Range[]> | undefined;
@@ -55,6 +57,7 @@ export class Saver {
     const memory = new MemorySaver(setup.files.memory, setup.hardware.memory, setup.draft);
     setup.lazyMemory?.on('chunk', (chunk, data) => memory.noteInDraft(chunk, data));
     this.#memory = memory;
+    this.#gathering = new Gathering(setup.lazyMemory?.order.gathered ?? []);
     this.#committedSmallParts = smallParts;
     this.#newest = setup.version;
   }
@@ -77,6 +80,23 @@ export class Saver {
     // Memory that has not been loaded reads as zeros.
     if (this.#setup.lazyMemory?.absent.size) return 0;
     return this.#outlastingLostLock(() => this.#memory.trickle(settledOnly, options));
+  }
+
+  /** Stores the memory that the guest needed first side by side, if that is worth it and fits into `room` bytes. */
+  async gatherMemory(room: number, signal: AbortSignal): Promise<void> {
+    const { lazyMemory, emit } = this.#setup;
+    // Memory that has not been loaded reads as zeros.
+    if (!lazyMemory || lazyMemory.absent.size > 0) return;
+    const due = this.#gathering.due(lazyMemory.firstTouched);
+    const bytes = due.length * CHUNK_SIZE;
+    if (bytes === 0 || bytes > room) return;
+    await this.#outlastingLostLock(async () => {
+      for await (const stored of this.#memory.gather(due)) {
+        this.#gathering.noteStored(stored);
+        signal.throwIfAborted();
+      }
+    });
+    emit({ event: 'memory-gathered', bytes });
   }
 
   checkpoint(signal?: AbortSignal): Promise<{ version: Version; pausedMs: number }> {
@@ -198,8 +218,11 @@ export class Saver {
       });
     }
     const { lazyMemory, emit } = this.#setup;
-    await memory.save(emit, lazyMemory?.absent);
-    if (lazyMemory) await draft.setBytes(FIRST_TOUCHED_PART, encodeFirstTouched(lazyMemory.firstTouched));
+    const { gathered } = this.#gathering;
+    await memory.save(emit, { absent: lazyMemory?.absent, order: gathered });
+    if (lazyMemory) {
+      await draft.setBytes(FIRST_TOUCHED_PART, encodeOrderRecord({ firstTouched: lazyMemory.firstTouched, gathered }));
+    }
     await draft.setBytes('device-state', outcome.deviceState);
     return this.#commit(draft, {
       kind: 'save',

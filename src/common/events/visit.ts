@@ -12,6 +12,7 @@ export type VisitEvent =
     }
   | { event: 'guest-output'; line: string }
   | { event: 'memory-loaded' }
+  | { event: 'memory-gathered'; bytes: number }
   | { event: 'moved' }
   | { event: 'cached' }
   | { event: 'cache-stopped' }

@@ -86,6 +86,17 @@ async function seal(plans: Plan[], batch: Batch, blobs: Blobs): Promise<(ChunkEn
   });
 }
 
+/** Stores each chunk whole, whatever the vault has already, and returns their entries by slot. */
+export async function storeChunksAnew(
+  chunks: Altered[],
+  batch: Batch,
+  blobs: Blobs,
+): Promise<Map<number, ChunkEntry | undefined>> {
+  const plans = chunks.map((chunk) => ({ ...chunk, found: [] }));
+  const entries = await seal(plans, batch, blobs);
+  return new Map(chunks.map(({ slot }, index) => [slot, entries[index]]));
+}
+
 /** Stores the chunks of a batch as cheaply as it can, and returns their entries by slot. */
 export async function storeChunks(
   chunks: Altered[],

@@ -13,7 +13,7 @@ import { Batch, CHUNKS_PER_BATCH, chunksOf, rangesInChunk } from './batch.ts';
 import type { KnownData } from './known-data.ts';
 import { type PartState, emptyPart, entriesOf, writeMap } from './part-state.ts';
 import type { Soundness } from './soundness.ts';
-import { type Altered, storeChunks } from './store-chunks.ts';
+import { type Altered, storeChunks, storeChunksAnew } from './store-chunks.ts';
 import { dropPages } from './zeroing.ts';
 
 /** Changed entries stay in memory until there are this many, so that trickle saves do not rewrite the map each time. */
@@ -82,14 +82,16 @@ async function storeBatch(context: UpdateContext, part: PartState, update: PartU
     const old = olds[slot];
     if (fact.used === 0) {
       if (old) part.changes.set(chunks[slot] as number, undefined);
-    } else if (old?.hash !== fact.hash || !isSound(old, old)) {
+    } else if (update.anew || old?.hash !== fact.hash || !isSound(old, old)) {
       altered.push({ ...fact, slot, old });
     }
   }
   // A chunk that turns out to share a lost blob goes round again. No later round picks that blob.
   while (altered.length > 0) {
-    await context.beforeStoring();
-    const entries = await storeChunks(altered, batch, blobs, known);
+    if (!update.anew) await context.beforeStoring();
+    const entries = update.anew
+      ? await storeChunksAnew(altered, batch, blobs)
+      : await storeChunks(altered, batch, blobs, known);
     await examine([...entries.values()]);
     for (const [slot, entry] of entries) {
       part.changes.set(chunks[slot] as number, entry);
@@ -99,6 +101,13 @@ async function storeBatch(context: UpdateContext, part: PartState, update: PartU
     const unsound = altered.filter(({ slot, old }) => !isSound(entries.get(slot), old));
     altered = unsound.map((chunk) => ({ ...chunk, old: undefined }));
   }
+}
+
+/** The chunks that `ranges` touch: first those in `order`, as it has them, and then the others by address. */
+function* inStoringOrder(ranges: Range[], order: number[] = []): Generator<number> {
+  const first = new Set(order.filter((chunk) => rangesInChunk(ranges, chunk).length > 0));
+  yield* first;
+  for (const chunk of chunksOf(ranges)) if (!first.has(chunk)) yield chunk;
 }
 
 function refuseIfTooLarge(size: number): void {
@@ -122,7 +131,7 @@ export async function updatePart(context: UpdateContext, before: PartState, upda
 
   // What a failed update left unwritten goes first, so that retries do not pile up in memory.
   await blobs.writer.keepUp();
-  const batches = inBatches(chunksOf(toRead), CHUNKS_PER_BATCH);
+  const batches = inBatches(inStoringOrder(toRead, update.order), CHUNKS_PER_BATCH);
   for (const stretch of inBatches(batches, MAX_CHANGES / CHUNKS_PER_BATCH)) {
     await inParallel(stretch, LANES, async (chunks) => {
       update.signal?.throwIfAborted();

@@ -63,10 +63,10 @@ export interface Circumstances {
 export class LazyMemory extends EventEmitter<News> {
   /** Chunks with data that the guest has not been given. */
   readonly absent: Set<number>;
+  readonly order: ReadingOrder;
   /** What `failed` reported, for whoever begins to listen later. */
   failure: unknown;
   readonly #reader: PartReader;
-  readonly #order: ReadingOrder;
   readonly #stopping = new AbortController();
   readonly #staging: Staging;
   readonly #room: number;
@@ -84,15 +84,15 @@ export class LazyMemory extends EventEmitter<News> {
   /** Starts reading at once. */
   constructor(reader: PartReader, order: ReadingOrder, { spareMemory, isOnServer }: Circumstances) {
     super();
-    this.absent = new Set([...order.firstTouched, ...order.rest]);
+    this.absent = new Set([...order.sweep, ...order.rest]);
     this.#reader = reader;
-    this.#order = order;
+    this.order = order;
     this.#isOnServer = isOnServer;
     this.#staging = new Staging(reader, this.#stopping.signal);
     // The guest's chunks of zeros take up no RAM yet, so that room is free as well.
     const zeroBytes = reader.size - this.absent.size * CHUNK_SIZE;
     this.#room = Math.min(MOST_HELD_BACK, spareMemory + zeroBytes);
-    this.#sweep = this.#readAhead(inBatches(order.firstTouched, CHUNKS_PER_SWEEP), 0);
+    this.#sweep = this.#readAhead(inBatches(order.sweep, CHUNKS_PER_SWEEP), 0);
     // `fill` reports the failure.
     this.#sweep.catch(() => {});
   }
@@ -104,14 +104,18 @@ export class LazyMemory extends EventEmitter<News> {
 
   /** What to read first next time. A visit too short for a whole record keeps the rest of the old one. */
   get firstTouched(): number[] {
-    return [...new Set([...this.#touched, ...(this.#isRecording ? this.#order.firstTouched : [])])];
+    return [...new Set([...this.#touched, ...(this.#isRecording ? this.order.firstTouched : [])])];
   }
 
   /** Loads the devices. Afterwards the guest only needs `cont`. */
   async attach(qmp: Qmp, socket: string, state: SavedState): Promise<void> {
     this.#source = await PostcopySource.open(qmp, socket, state, {
       onMissing: (offset) => {
-        this.#demand(Math.floor(offset / CHUNK_SIZE)).catch((error: unknown) => this.#fail(error));
+        const chunk = Math.floor(offset / CHUNK_SIZE);
+        const demand = this.#demand(chunk);
+        // While chunks are held back, the guest waits for us at every first touch, and reading ahead would delay us.
+        if (this.#isRecording) this.#demands.track(demand).catch(() => {});
+        demand.catch((error: unknown) => this.#fail(error));
       },
       onBroken: (error) => this.#giveUp(error),
     });
@@ -121,7 +125,7 @@ export class LazyMemory extends EventEmitter<News> {
 
   /** Brings in the rest. Call it when the guest starts to run. Resolves, and never fails, when the reading is over. */
   async fill(): Promise<void> {
-    const reading = this.#sweep.then(() => this.#readAhead(this.#inShortReads(this.#order.rest), LULL_MS));
+    const reading = this.#sweep.then(() => this.#readAhead(this.#inShortReads(this.order.rest), LULL_MS));
     Promise.all([reading, this.#recordThenRelease()])
       .then(() => this.#complete())
       .catch((error: unknown) => this.#fail(error));

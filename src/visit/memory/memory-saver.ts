@@ -1,6 +1,6 @@
 import { createCipheriv, randomBytes } from 'node:crypto';
 import type { FileHandle } from 'node:fs/promises';
-import { chunkIn, rangesOf } from '../../block/cache/chunks.ts';
+import { chunkIn, chunksOf, rangesOf } from '../../block/cache/chunks.ts';
 import { fileDevice } from '../../common/devices.ts';
 import { type Emit, trackProgress } from '../../common/events.ts';
 import { CHUNK_SIZE, type Draft, type PartUpdate } from '../../vault/types.ts';
@@ -18,6 +18,13 @@ export interface TrickleOptions {
   signal?: AbortSignal;
   /** Nothing is sent until this many bytes are due. */
   leastBytes?: number;
+}
+
+export interface SaveOptions {
+  /** Chunks that never reached the file, and stay as the draft has them. */
+  absent?: ReadonlySet<number>;
+  /** Chunks whose changes are to lie side by side. */
+  order?: number[];
 }
 
 /**
@@ -73,12 +80,21 @@ export class MemorySaver {
     return sentChunks * CHUNK_SIZE;
   }
 
-  /** Once the guest has stopped. The `absent` chunks never reached the file, and stay as the draft has them. */
-  async save(emit: Emit, absent: ReadonlySet<number> = new Set()): Promise<void> {
+  /** While the guest runs: stores these chunks once more, side by side. Yields those that it has done, as it goes. */
+  async *gather(chunks: number[]): AsyncGenerator<number[]> {
+    for await (const window of windowsOf(this.#file, chunks)) {
+      this.#lookAt(window);
+      await this.#send(window.chunks, { source: this.#copyOf(window), order: window.chunks, anew: true });
+      yield window.chunks;
+    }
+  }
+
+  /** Once the guest has stopped. */
+  async save(emit: Emit, { absent = new Set(), order }: SaveOptions = {}): Promise<void> {
     await this.#lookAtAll();
     const chunks = this.#allChunks().filter((chunk) => this.#differs(chunk) && !absent.has(chunk));
     const advance = trackProgress(emit, 'Saving memory', this.#sorted(chunks).changed.length * CHUNK_SIZE);
-    await this.#send(chunks, { source: this.#wholeFile(), fd: this.#file.fd, onBytes: advance });
+    await this.#send(chunks, { source: this.#wholeFile(), fd: this.#file.fd, order, onBytes: advance });
     advance(Infinity);
   }
 
@@ -134,18 +150,20 @@ export class MemorySaver {
     return fileDevice(this.#file, this.#size);
   }
 
-  /** A source of the window's chunks alone. Chunks that are neighbours in memory are neighbours in the window too. */
+  /** A source of the window's chunks alone. */
   #copyOf({ chunks, data }: Window): PartUpdate['source'] {
-    const read = async (offset: number, length: number): Promise<Buffer> => {
-      const start = chunks.indexOf(offset / CHUNK_SIZE) * CHUNK_SIZE;
-      if (start < 0) throw new RangeError(`The memory at ${offset} is not in the window.`);
-      return Buffer.from(data.subarray(start, start + length));
+    const dataOf = (chunk: number): Buffer => {
+      const slot = chunks.indexOf(chunk);
+      if (slot < 0) throw new RangeError(`Chunk ${chunk} of the memory is not in the window.`);
+      return chunkIn(data, slot);
     };
+    const read = async (offset: number, length: number): Promise<Buffer> =>
+      Buffer.concat([...chunksOf([{ offset, length }])].map(dataOf));
     return { size: this.#size, read };
   }
 
   /** Gives the draft these chunks as they were last seen. */
-  async #send(chunks: number[], from: Pick<PartUpdate, 'source' | 'fd' | 'onBytes'>): Promise<void> {
+  async #send(chunks: number[], from: Omit<PartUpdate, 'changed' | 'zeroed'>): Promise<void> {
     if (chunks.length === 0) return;
     const { changed, zeroed } = this.#sorted(chunks);
     const rewritten = changed.filter((chunk) => this.#inDraft[chunk]);

@@ -14,9 +14,9 @@ export async function preloadMemory(vault: Vault, version: Version, signal: Abor
   try {
     await readSmallPart(vault, version, 'device-state');
     const memory = await vault.read(version, 'memory');
-    const { firstTouched, rest } = await readingOrder(vault, version, memory);
+    const { sweep, rest } = await readingOrder(vault, version, memory);
     const scratch = Buffer.allocUnsafeSlow(CHUNKS_PER_READ * CHUNK_SIZE);
-    for (const chunks of inBatches([...firstTouched, ...rest], CHUNKS_PER_READ)) {
+    for (const chunks of inBatches([...sweep, ...rest], CHUNKS_PER_READ)) {
       if (signal.aborted) return;
       await memory.readChunks(chunks, scratch);
     }
