@@ -13,7 +13,7 @@ import { chunkSpan, joinPieces, rangesOf } from './cache/chunks.ts';
 import { Demands } from './cache/demands.ts';
 import { fillStore } from './cache/fill.ts';
 import { ReadAhead } from './cache/read-ahead.ts';
-import type { CacheOptions, DemandCache } from './types.ts';
+import type { CacheOptions, DemandCache, FillOptions } from './types.ts';
 
 const RAM_BEFORE_FILE = 16 * MiB;
 /** Only the first 16 GiB that a guest reads are remembered. */
@@ -92,8 +92,16 @@ export async function openDemandCache(source: PartReader, options: CacheOptions)
     return joinPieces(pieces.filter((piece) => piece !== undefined));
   }
 
-  async function guestIsQuiet(milliseconds: number): Promise<void> {
-    while (!demands.isQuietFor(milliseconds) && !closing.aborted) await sleep(POLL_MS);
+  async function fill(fillOptions: FillOptions): Promise<void> {
+    const mayFetch = (lullMs: number): boolean => demands.isQuietFor(lullMs) && !fillOptions.isPaused?.();
+    async function waitForTurn(lullMs: number): Promise<void> {
+      while (!mayFetch(lullMs) && !closing.aborted) await sleep(POLL_MS);
+    }
+    try {
+      await fillStore(store, fillOptions, waitForTurn);
+    } catch (error) {
+      if (!closing.aborted) reportStop(emit, 'Fetching the disk ahead of the VM has stopped.', error);
+    }
   }
 
   return {
@@ -101,13 +109,7 @@ export async function openDemandCache(source: PartReader, options: CacheOptions)
     read,
     dataRanges: (within) => store.dataRanges(within),
     damagedRanges: () => store.damage.ranges,
-    async fill(fillOptions) {
-      try {
-        await fillStore(store, fillOptions, guestIsQuiet);
-      } catch (error) {
-        if (!closing.aborted) reportStop(emit, 'Fetching the disk ahead of the VM has stopped.', error);
-      }
-    },
+    fill,
     workingSet: () => rangesOf(used, size),
     readRanges: () => mergeRanges(rangesOf(used, size)),
     rebase: (newSource, changed) => store.rebase(newSource, changed),

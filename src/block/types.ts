@@ -21,6 +21,8 @@ export interface FillOptions {
   workingSet?: Range[];
   /** Whether to go on with the rest of the disk, in pack order. */
   everything: boolean;
+  /** The fill rests for as long as this returns true. */
+  isPaused?: () => boolean;
   onBytes?: (bytes: number) => void;
 }
 

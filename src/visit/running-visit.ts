@@ -61,6 +61,7 @@ export class RunningVisit implements Visit {
       disksAreIdle: () => this.#withDraft(async () => {}),
       onCarriedOn: () => {
         this.#leaving = false;
+        parts.base.isFillPaused = false;
         this.#startUpkeep();
       },
     });
@@ -161,6 +162,7 @@ export class RunningVisit implements Visit {
 
   #beginLeaving(): void {
     this.#leaving = true;
+    this.#parts.base.isFillPaused = true;
     this.#upkeep?.stop();
   }
 

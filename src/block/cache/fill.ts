@@ -12,7 +12,7 @@ const KEPT_FOR_DEMAND = 1 / 4;
 export async function fillStore(
   store: ChunkStore,
   { workingSet = [], everything, onBytes }: FillOptions,
-  guestIsQuiet: (milliseconds: number) => Promise<void>,
+  waitForTurn: (lullMs: number) => Promise<void>,
 ): Promise<void> {
   const { file, source } = store;
   const room = (): number => (file ? file.room : store.ramRoom);
@@ -28,7 +28,7 @@ export async function fillStore(
     const chunks = [...new Set(chunksOf(ranges))];
     let done = 0;
     while (done < chunks.length) {
-      await guestIsQuiet(lull);
+      await waitForTurn(lull);
       if (store.closing.signal.aborted) return false;
       const step = chunks.slice(done, done + Math.max(1, store.pace.chunks));
       const missing = step.filter((index) => !held(index));

@@ -35,6 +35,8 @@ function sharesOf(version: Version, room: number): ByPart<number> {
 /** The disks of the version that the visit started from, each behind a cache. */
 export class BaseDisks {
   readonly caches: ByPart<DemandCache> = {};
+  /** While this is set, `fill` leaves the stick and the cores to others. */
+  isFillPaused = false;
   readonly #options: VisitOptions;
   #earlierUse: ByPart<Range[]> = {};
   #cachesAreFiles: boolean;
@@ -82,11 +84,12 @@ export class BaseDisks {
       .catch(() => ({}));
     const caches = Object.entries(this.caches);
     const onBytes = emit && trackProgress(emit, 'Copying the disks', await this.#dataBytes().catch(() => 0));
+    const isPaused = (): boolean => this.isFillPaused;
     for (const [part, cache] of caches) {
-      await cache.fill({ workingSet: this.#earlierUse[part], everything: false, onBytes });
+      await cache.fill({ workingSet: this.#earlierUse[part], everything: false, isPaused, onBytes });
     }
     const everything = this.#cachesAreFiles && (fetching?.copyFirst || !fetching?.sparing);
-    if (everything) for (const [, cache] of caches) await cache.fill({ everything, onBytes });
+    if (everything) for (const [, cache] of caches) await cache.fill({ everything, isPaused, onBytes });
     onBytes?.(Infinity);
   }
 

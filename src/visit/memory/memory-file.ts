@@ -41,12 +41,15 @@ export async function allocatedChunks(file: FileHandle, size: number): Promise<n
 }
 
 async function readWindow(file: FileHandle, chunks: number[], buffer: Buffer): Promise<Window> {
+  const reads: Promise<boolean>[] = [];
   let filled = 0;
   for (const { offset, length } of rangesOf(chunks, Infinity)) {
-    const { bytesRead } = await file.read(buffer, filled, length, offset);
-    if (bytesRead !== length) throw new Error("The guest's memory could not be read whole.");
+    reads.push(file.read(buffer, filled, length, offset).then(({ bytesRead }) => bytesRead === length));
     filled += length;
   }
+  // The caller may close the file as soon as this fails, so no read may outlast it.
+  await Promise.allSettled(reads);
+  if ((await Promise.all(reads)).includes(false)) throw new Error("The guest's memory could not be read whole.");
   return { chunks, data: buffer.subarray(0, filled) };
 }
 

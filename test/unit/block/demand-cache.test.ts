@@ -213,4 +213,18 @@ test('the working set holds only what the guest read, in order, and survives enc
     assert.equal(decodeWorkingSet(Buffer.from(text)), {});
 });
 
+test('a paused fill fetches nothing, holds up no read, and goes on afterwards', async () => {
+  const part = watchedPart();
+  const cache = await openDemandCache(part, { maxBytes: GiB, file: newFile() });
+  let paused = true;
+  const filling = cache.fill({ everything: true, isPaused: () => paused });
+  await cache.read(0, 1);
+  await sleep(200);
+  assert.equal(part.fetched, [chunks(0)]);
+  paused = false;
+  await filling;
+  assert.is(totalLength(part.fetched), content.length);
+  await cache.close();
+});
+
 test.run();
