@@ -25,7 +25,9 @@ test('LVM with ext4 and swap inside LUKS 2, as Ubuntu installs', async () => {
 });
 
 test('the judge fails when the extents are not moved by the length of the header', async () => {
-  const disk = await makeDisk([luks]);
+  // In a volume not much larger than the header, all that is hit may happen to be unused.
+  const roomy = await makeVolume('ext4', { size: 8 * DATA_OFFSET, options: ['-b', 4096], seed: 1 });
+  const disk = await makeDisk([await encryptWithLuks(roomy)]);
   const scan = await assertReasons(disk, null, WITH_KEY);
   for (const extent of scan.volumes[0].extents) extent.offset -= DATA_OFFSET;
   overwriteExtents(scan);
