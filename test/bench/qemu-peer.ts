@@ -70,7 +70,7 @@ async function* atRate(path, bytesPerSecond) {
   let bytes = 0;
   for await (const piece of createReadStream(path, { highWaterMark: MiB })) {
     bytes += piece.length;
-    await sleep(started + (1000 * bytes) / bytesPerSecond - performance.now());
+    await sleep(Math.max(0, started + (1000 * bytes) / bytesPerSecond - performance.now()));
     yield piece;
   }
 }

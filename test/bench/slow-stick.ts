@@ -7,18 +7,29 @@ export const STICKS = {
   '31/7 MB/s': { read: 31e6, write: 7e6, seek: 0.0007 },
   '150/40 MB/s': { read: 150e6, write: 40e6, seek: 0.0003 },
 };
-export const UNTHROTTLED = { read: Infinity, write: Infinity, seek: 0 };
+export const UNTHROTTLED = { read: Infinity, write: Infinity, seek: 0, hasPageCache: false };
+
+const PAGE = 4096;
+
+function pagesIn(key, offset, length) {
+  const first = Math.floor(offset / PAGE);
+  return Array.from({ length: Math.ceil((offset + length) / PAGE) - first }, (_, nth) => `${key}@${first + nth}`);
+}
 
 /** The environment in which the real command finds its vault on that stick. */
 export function onModelledStick(stick) {
   return { BENCH_STICK: stick, NODE_OPTIONS: `--import=${new URL('slow-stick-hook.ts', import.meta.url).href}` };
 }
 
-/** One transfer at a time, and every write is read back, as on a real stick. `rates` may be changed later. */
+/**
+ * One transfer at a time, and every write is read back, as on a real stick. `rates` may be changed later. With
+ * `rates.hasPageCache`, what has been read before is free, as on a PC with RAM to spare.
+ */
 export function slowStick(folder, rates, options) {
   const backend = fullSpeed(folder, options);
   let busyUntil = 0;
   let endOfLastRead;
+  const readBefore = new Set();
   const occupy = async (since, seconds) => {
     busyUntil = Math.max(busyUntil, since) + seconds * 1000;
     const left = busyUntil - performance.now();
@@ -30,6 +41,9 @@ export function slowStick(folder, rates, options) {
       const since = performance.now();
       const data = await backend.get(key, range);
       const offset = range?.offset ?? 0;
+      const pages = pagesIn(key, offset, data.length);
+      if (rates.hasPageCache && pages.every((page) => readBefore.has(page))) return data;
+      for (const page of pages) readBefore.add(page);
       const seek = endOfLastRead === `${key}@${offset}` ? 0 : rates.seek;
       endOfLastRead = `${key}@${offset + data.length}`;
       await occupy(since, seek + data.length / rates.read);

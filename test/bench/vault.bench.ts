@@ -1,5 +1,6 @@
 // The real import and export commands beside borg and restic, on an ext4 disk that holds files from /usr.
-// Words: `quick` scales everything down to an eighth; `packed` measures only the packed imports.
+// Words: `quick` scales everything down to an eighth; `packed` measures only the packed imports, and `speed`
+// only the first import and the export.
 import {
   closeSync,
   fsyncSync,
@@ -181,7 +182,9 @@ function makeTenfold(disk, name) {
 
 await gatherFiles();
 await makeDisk('disk.raw', DISK_BYTES);
-await benchPackedImports({ run, measure, firstSave: (file) => firstSave('sojourn', file), report });
+if (!process.argv.includes('speed')) {
+  await benchPackedImports({ run, measure, firstSave: (file) => firstSave('sojourn', file), report });
+}
 if (process.argv.includes('packed')) process.exit();
 await makeDisk('sparse.raw', TiB);
 console.log(`The disk holds ${formatSize(statSync(at('disk.raw')).blocks * 512)}.`);
@@ -213,6 +216,7 @@ report.add('Sparse 1 TiB disk, export time', sparse.restoreSeconds / ours.restor
   detail: inSeconds(sparse.restoreSeconds),
 });
 await run`rm -r sparse.raw ${sparse.store}`;
+if (process.argv.includes('speed')) process.exit();
 
 makeTenfold('disk.raw', 'tenfold.raw');
 const tenfold = await firstSave('sojourn', 'tenfold.raw');

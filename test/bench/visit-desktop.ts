@@ -37,16 +37,19 @@ async function desktopVault() {
   return { folder, vault, rates, [Symbol.asyncDispose]: () => vault.close() };
 }
 
-/** The guest answers once, gets all its memory, and is suspended to a stick with `suspendRates`. */
-async function idleVisit({ vault, rates }, suspendRates = UNTHROTTLED) {
+/** The guest answers once, runs until the event `until`, and is suspended to a stick with `suspendRates`. */
+async function idleVisit({ vault, rates }, { until = 'memory-loaded', suspendRates = UNTHROTTLED } = {}) {
   await using running = await testVisit(vault, await vault.resolve('desktop'));
   await running.shell('true');
-  await running.event('memory-loaded');
+  await running.event(until);
   Object.assign(rates, suspendRates);
   const seconds = await secondsOf(() => running.visit.save());
   Object.assign(rates, UNTHROTTLED);
   return { seconds, version: await vault.resolve('desktop') };
 }
+
+/** It lasts long enough to record what the guest touches first, and to store that side by side. */
+const firstVisit = (desktop) => idleVisit(desktop, { until: 'memory-gathered' });
 
 /**
  * The real command, from its start to the guest's first answer. It is killed, so each run starts from the same version.
@@ -63,7 +66,8 @@ async function bestArrival(folder, env) {
 
 export async function addDesktopArrivalFigures(report) {
   await using desktop = await desktopVault();
-  // This visit records what the guest touches first.
+  await firstVisit(desktop);
+  // The guest is measured after a later save too, which has scattered its changed pages again.
   const { version } = await idleVisit(desktop);
   const stored = version.parts.memory.storedBytes;
   const unthrottled = await bestArrival(desktop.folder, {});
@@ -87,22 +91,24 @@ export async function addDesktopArrivalFigures(report) {
 
 export async function addDesktopLeavingFigures(report) {
   await using desktop = await desktopVault();
-  const visits = [];
-  for (let visit = 1; visit <= IDLE_VISITS; visit++) {
-    visits.push(await idleVisit(desktop, visit === IDLE_VISITS ? STICKS[STICK] : UNTHROTTLED));
-  }
+  const visits = [await firstVisit(desktop)];
+  while (visits.length < IDLE_VISITS - 2) visits.push(await idleVisit(desktop));
+  const withoutCache = await idleVisit(desktop, { suspendRates: STICKS[STICK] });
+  const withCache = await idleVisit(desktop, { suspendRates: { ...STICKS[STICK], hasPageCache: true } });
+  visits.push(withoutCache, withCache);
   const stored = visits.map(({ version }) => version.parts.memory.storedBytes);
   report.add('Desktop: growth of stored memory, idle visits 2 to 10', 100 * (stored.at(-1) / stored[1] - 1), {
     unit: '%',
     atMost: 5,
     detail: `${stored.map((bytes) => Math.round(bytes / MiB)).join(', ')} MiB`,
   });
-  const { seconds, version } = visits.at(-1);
-  report.add(`Desktop: suspending it idle, ${STICK}`, seconds, {
-    unit: 's',
-    atMost: Number((1.5 + (1.2 * version.addedBytes) / STICKS[STICK].write).toFixed(2)),
-    detail: `${formatSize(version.addedBytes)} changed`,
-  });
+  for (const [what, { seconds, version }] of Object.entries({ with: withCache, without: withoutCache })) {
+    report.add(`Desktop: suspending it idle, ${STICK}, ${what} page cache`, seconds, {
+      unit: 's',
+      atMost: Number((1.5 + (1.2 * version.addedBytes) / STICKS[STICK].write).toFixed(2)),
+      detail: `${formatSize(version.addedBytes)} changed`,
+    });
+  }
 }
 
 export async function addDesktopIdleFigure(report) {
