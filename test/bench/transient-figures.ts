@@ -1,14 +1,12 @@
 // The rows of the visit benchmark that need device-mapper, and so an emulated PC.
-import { chmodSync } from 'node:fs';
 import { join } from 'node:path';
-import { build } from 'esbuild';
 import { GiB, MiB } from '../../src/common/sizes.ts';
 import { WORKSPACE_FILESYSTEM } from '../../src/transient/transient-disk.ts';
 import { blankImage, makeDisk } from '../support/host/images.ts';
 import { makeVolume } from '../support/host/volumes.ts';
 import { startVisit, stickWithTinyGuest } from '../support/pc/journeys.ts';
 import { runLinuxGuest } from '../support/guests/linux-guest.ts';
-import { scratchFolder } from '../support/scratch.ts';
+import { bundled } from '../support/bundle.ts';
 import { WORKLOAD_BINARIES, WORKLOAD_NAMES, parseWorkloads, workloadScript } from './workloads.ts';
 
 const INTERNAL_DISK = { readRate: 42e6, writeRate: 32e6 };
@@ -19,23 +17,6 @@ const PLAIN_DISKS = { crypt: '/dev/mapper/crypt', bare: '/dev/vdc', stick: '/dev
 /** XTS refuses a key whose halves are equal. */
 const KEY = `${'0123456789abcdef'.repeat(7)}fedcba9876543210`;
 const TOOLS = [process.execPath, 'bash', 'dmsetup', 'vgcreate', 'lvcreate', 'mkfs.ext4'];
-
-async function bundledBuilder() {
-  const outfile = join(scratchFolder(), 'build-transient.mjs');
-  const banner = {
-    js: "import { createRequire as makeRequire } from 'node:module'; const require = makeRequire(import.meta.url);",
-  };
-  await build({
-    entryPoints: [join(import.meta.dirname, 'transient-guest.ts')],
-    bundle: true,
-    platform: 'node',
-    format: 'esm',
-    banner,
-    outfile,
-  });
-  chmodSync(outfile, 0o755);
-  return outfile;
-}
 
 function workloadsOnEveryDisk() {
   const { format, mount } = WORKSPACE_FILESYSTEM;
@@ -57,11 +38,12 @@ function workloadsOnEveryDisk() {
 }
 
 export async function addWorkloadFigures(report) {
+  const builder = await bundled(join(import.meta.dirname, 'transient-guest.ts'), 'build-transient.mjs');
   const output = await runLinuxGuest({
     script: workloadsOnEveryDisk(),
     memory: '1536M',
     modules: ['aesni-intel', 'xts', 'dm-crypt', 'ext4'],
-    binaries: [...TOOLS, await bundledBuilder(), ...WORKLOAD_BINARIES],
+    binaries: [...TOOLS, builder, ...WORKLOAD_BINARIES],
     disks: [INTERNAL_DISK, INTERNAL_DISK, INTERNAL_DISK, STICK].map((rates) => ({ ...blankImage(2 * GiB), ...rates })),
   });
   const [ours, crypt, bare, stick] = ['transient', ...Object.keys(PLAIN_DISKS)].map((label) =>
