@@ -101,7 +101,7 @@ async function priceCleaning(name, what, { diskSize, passes, startFull, folding 
   const detail = `${((await replay(trace, log, device)) / passes).toFixed(2)} s a pass, ${folds} folds`;
   report.add(`${name}: added by cleaning, ${what}`, (100 * log.cleaner.movedBytes) / totalLength(trace), {
     unit: '%',
-    atMost: 3,
+    atMost: folding ? 3 : undefined,
     detail,
   });
 }

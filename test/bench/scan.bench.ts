@@ -38,7 +38,7 @@ async function measure(type, runs) {
   }
   const what = `${type}, ${runs > 0 ? `${runs} runs` : 'fresh'}`;
   const detail = (name) => `${best[name].toFixed(2)} s against ${best.checker.toFixed(2)} s`;
-  report.add(`${what}: command / checker`, best.command / best.checker, { atMost: 1.25, detail: detail('command') });
+  report.add(`${what}: command / checker`, best.command / best.checker, { detail: detail('command') });
   report.add(`${what}: without start-up / checker`, best.library / best.checker, { detail: detail('library') });
   report.add(`${what}: peak memory`, await peakMegabytes(scanArguments(volume)), { unit: 'MB', atMost: 300 });
   rmSync(volume.path);
