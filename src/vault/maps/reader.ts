@@ -1,6 +1,6 @@
 import { checkBounds } from '../../common/bounds.ts';
 import { discard } from '../../common/discard.ts';
-import { type Range, endOf, intersectRanges, mergeRanges } from '../../common/ranges.ts';
+import { type Range, endOf, intersectRanges, mergeRanges, rangesWithin } from '../../common/ranges.ts';
 import { type BlobRef, addressKey, compareAddresses } from '../address.ts';
 import type { Blobs, Scattered } from '../blobs/blobs.ts';
 import { PAGES_PER_CHUNK, type Transfer } from '../blobs/jobs.ts';
@@ -8,7 +8,7 @@ import { LANES, expectWork } from '../blobs/pool.ts';
 import { inBatches, inParallel } from '../concurrency.ts';
 import { damaged } from '../errors.ts';
 import { CHUNK_SIZE, PAGE_SIZE, type PartReader } from '../types.ts';
-import { pageOf } from './nodes.ts';
+import { ZERO, pageOf } from './nodes.ts';
 import type { Placed, Root, Trees } from './trees.ts';
 
 const BLOBS_PER_BATCH = 64;
@@ -36,6 +36,17 @@ function piecesOf(placed: Placed[], window: Range): Piece[] {
     }
   }
   return pieces;
+}
+
+/** Where these chunks are not zeros. Every resume waits for this, so a full chunk is not looked at page by page. */
+function usedRangesOf(placed: Placed[]): Range[] {
+  return placed.flatMap(([chunk, { pages }]) => {
+    const offset = chunk * CHUNK_SIZE;
+    if (!pages.includes(ZERO)) return [{ offset, length: CHUNK_SIZE }];
+    return pages.flatMap((from, page) =>
+      from === ZERO ? [] : [{ offset: offset + page * PAGE_SIZE, length: PAGE_SIZE }],
+    );
+  });
 }
 
 function byBlob(pieces: Piece[]): Scattered[] {
@@ -106,7 +117,9 @@ export class TreeReader implements PartReader {
   async dataRanges(within: Range = { offset: 0, length: this.size }): Promise<Range[]> {
     const ranges: Range[][] = [];
     for (const window of intersectRanges([within], [{ offset: 0, length: this.size }])) {
-      for await (const pieces of this.#pieces(window)) ranges.push(mergeRanges(pieces));
+      for await (const placed of this.#entries(window)) {
+        ranges.push(rangesWithin(mergeRanges(usedRangesOf(placed)), window));
+      }
     }
     return mergeRanges(ranges.flat());
   }
@@ -129,9 +142,13 @@ export class TreeReader implements PartReader {
     }
   }
 
-  async *#pieces(window: Range): AsyncGenerator<Piece[]> {
+  #entries(window: Range): AsyncGenerator<Placed[]> {
     const [first, end] = [Math.floor(window.offset / CHUNK_SIZE), Math.ceil(endOf(window) / CHUNK_SIZE)];
-    for await (const placed of this.#trees.entries(this.root, first, end)) yield piecesOf(placed, window);
+    return this.#trees.entries(this.root, first, end);
+  }
+
+  async *#pieces(window: Range): AsyncGenerator<Piece[]> {
+    for await (const placed of this.#entries(window)) yield piecesOf(placed, window);
   }
 
   /** Segments are numbered as they are written, and gc keeps neighbours together, so address order is pack order. */

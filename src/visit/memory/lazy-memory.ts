@@ -23,14 +23,15 @@ import { Staging } from './staging.ts';
 
 const RECORDING_MS = 10_000;
 const MOST_HELD_BACK = 512 * MiB;
-/** The sweep makes large reads, which need fewer seeks. */
-const CHUNKS_PER_SWEEP = 256;
+/** The sweep makes large reads, which need fewer seeks, and so many that the stick works while others are decoded. */
+const CHUNKS_PER_SWEEP = 128;
+const SWEEP = { readsAtOnce: 4, lullMs: 0 };
 /** Few enough for a slow server to send them before a rescue gives up. */
 const CHUNKS_PER_COMPLETION = 64;
 const CHUNKS_PER_HURRIED_READ = 32;
-const READS_AT_ONCE = 2;
 /** After one demand another usually follows, so the fill waits for a lull this long. */
 const LULL_MS = 30;
+const FILL = { readsAtOnce: 2, lullMs: LULL_MS };
 /** Linux takes 20 s without progress for a lock-up. */
 const STALL_MS = 10_000;
 const STOP_PATIENCE_MS = 10_000;
@@ -92,7 +93,7 @@ export class LazyMemory extends EventEmitter<News> {
     // The guest's chunks of zeros take up no RAM yet, so that room is free as well.
     const zeroBytes = reader.size - this.absent.size * CHUNK_SIZE;
     this.#room = Math.min(MOST_HELD_BACK, spareMemory + zeroBytes);
-    this.#sweep = this.#readAhead(inBatches(order.sweep, CHUNKS_PER_SWEEP), 0);
+    this.#sweep = this.#readAhead(inBatches(order.sweep, CHUNKS_PER_SWEEP), SWEEP);
     // `fill` reports the failure.
     this.#sweep.catch(() => {});
   }
@@ -125,7 +126,7 @@ export class LazyMemory extends EventEmitter<News> {
 
   /** Brings in the rest. Call it when the guest starts to run. Resolves, and never fails, when the reading is over. */
   async fill(): Promise<void> {
-    const reading = this.#sweep.then(() => this.#readAhead(this.#inShortReads(this.order.rest), LULL_MS));
+    const reading = this.#sweep.then(() => this.#readAhead(this.#inShortReads(this.order.rest), FILL));
     Promise.all([reading, this.#recordThenRelease()])
       .then(() => this.#complete())
       .catch((error: unknown) => this.#fail(error));
@@ -202,8 +203,8 @@ export class LazyMemory extends EventEmitter<News> {
     }
   }
 
-  #readAhead(batches: Iterable<number[]>, lullMs: number): Promise<void> {
-    return inParallel(batches, READS_AT_ONCE, async (batch) => {
+  #readAhead(batches: Iterable<number[]>, { readsAtOnce, lullMs }: typeof FILL): Promise<void> {
+    return inParallel(batches, readsAtOnce, async (batch) => {
       while (this.#shouldYield(lullMs)) await sleep(LULL_MS, undefined, { signal: this.#stopping.signal });
       this.#stopping.signal.throwIfAborted();
       const started = performance.now();
