@@ -36,6 +36,8 @@ export class RunningVisit implements Visit {
   readonly #savedIn = new Map<Vault, Version>();
   #upkeep: Upkeep | undefined;
   #leaving = false;
+  /** Whether the user or a full log waits for a checkpoint. */
+  #isCheckpointAwaited = false;
   #workspaceFolder: string | undefined;
   #outcome: Outcome | undefined;
 
@@ -81,12 +83,14 @@ export class RunningVisit implements Visit {
   }
 
   checkpoint(): Promise<Version> {
+    this.#isCheckpointAwaited = true;
     return this.#whileRunning(() => this.#checkpoint());
   }
 
   /** For a log that is filling up, which may happen until the guest has stopped. */
   async makeRoom(): Promise<Version> {
     if (this.#outcome) throw new SojournError('no-space', 'The write log is full.', 'Save the VM.');
+    this.#isCheckpointAwaited = true;
     return this.#withDraft(() => this.#checkpoint());
   }
 
@@ -216,6 +220,7 @@ export class RunningVisit implements Visit {
       trickleMemory: (signal) =>
         this.#whileRunning(async () => {
           await this.#gatherMemory(signal);
+          if (this.#isCheckpointAwaited) return;
           await this.#saver.trickleMemory(true, { signal, leastBytes: MEMORY_WORTH_TRICKLING });
         }),
       bytesToSave: () => this.#bytesToSave(),
@@ -235,10 +240,13 @@ export class RunningVisit implements Visit {
     const { vault, fetching } = this.#parts.options;
     if (fetching?.sparing) return;
     const freeBytes = (await vault.freeBytes().catch(() => undefined)) ?? 0;
-    await this.#saver.gatherMemory(freeBytes - this.#bytesToSave(), signal);
+    // What a save needs is only an estimate, so twice that stays free.
+    const room = freeBytes - 2 * this.#bytesToSave();
+    await this.#saver.gatherMemory(room, () => signal.aborted || this.#isCheckpointAwaited);
   }
 
   async #checkpoint(signal?: AbortSignal): Promise<Version> {
+    this.#isCheckpointAwaited = false;
     const { version, pausedMs } = await this.#saver.checkpoint(signal);
     await this.#pruneCheckpoints();
     const { reference, addedBytes } = version;

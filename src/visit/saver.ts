@@ -43,7 +43,7 @@ export class Saver {
   losses: Loss[] = [];
   readonly #setup: SaverSetup;
   #memory: MemorySaver;
-  readonly #gathering: Gathering;
+  #gathering: Gathering;
   readonly #pageSharer: PageSharer;
   #committedSmallParts: ByPart<Buffer>;
   #unused: ByPart<Range[]> | undefined;
@@ -82,21 +82,24 @@ export class Saver {
     return this.#outlastingLostLock(() => this.#memory.trickle(settledOnly, options));
   }
 
-  /** Stores the memory that the guest needed first side by side, if that is worth it and fits into `room` bytes. */
-  async gatherMemory(room: number, signal: AbortSignal): Promise<void> {
+  /**
+   * Stores the memory that the guest needed first side by side, if that is worth it and fits into `room` bytes. After
+   * it has given way, the next call goes on from there.
+   */
+  async gatherMemory(room: number, shouldGiveWay: () => boolean): Promise<void> {
     const { lazyMemory, emit } = this.#setup;
     // Memory that has not been loaded reads as zeros.
     if (!lazyMemory || lazyMemory.absent.size > 0) return;
-    const due = this.#gathering.due(lazyMemory.firstTouched);
-    const bytes = due.length * CHUNK_SIZE;
-    if (bytes === 0 || bytes > room) return;
     await this.#outlastingLostLock(async () => {
+      const due = this.#gathering.due(lazyMemory.firstTouched);
+      const bytes = due.length * CHUNK_SIZE;
+      if (bytes === 0 || bytes > room) return;
       for await (const stored of this.#memory.gather(due)) {
         this.#gathering.noteStored(stored);
-        signal.throwIfAborted();
+        if (shouldGiveWay()) return;
       }
+      emit({ event: 'memory-gathered' });
     });
-    emit({ event: 'memory-gathered', bytes });
   }
 
   checkpoint(signal?: AbortSignal): Promise<{ version: Version; pausedMs: number }> {
@@ -147,6 +150,7 @@ export class Saver {
     const { draft, disks, files, hardware } = this.#setup;
     disks.forgetSent();
     this.#memory = new MemorySaver(files.memory, hardware.memory, draft);
+    this.#gathering = new Gathering([]);
     this.#wasRewound = true;
     await draft.rewind();
     return work();

@@ -12,7 +12,7 @@ export type VisitEvent =
     }
   | { event: 'guest-output'; line: string }
   | { event: 'memory-loaded' }
-  | { event: 'memory-gathered'; bytes: number }
+  | { event: 'memory-gathered' }
   | { event: 'moved' }
   | { event: 'cached' }
   | { event: 'cache-stopped' }
