@@ -3,7 +3,8 @@ import { MiB } from '../../src/common/sizes.ts';
 import { PASSPHRASE } from '../support/cli.ts';
 import { makeDisk } from '../support/host/images.ts';
 import { makeVolume } from '../support/host/volumes.ts';
-import { stickWithTinyGuest, waitForScreen } from '../support/pc/journeys.ts';
+import { eventually } from '../support/patience.ts';
+import { stickWithTinyGuest } from '../support/pc/journeys.ts';
 import { startPc } from '../support/pc/pc.ts';
 import { secondsOf } from './report.ts';
 
@@ -13,8 +14,11 @@ const REQUESTS_PER_SECOND = 1;
 async function secondsToRunning(disks) {
   const settings = 'start: tiny\nmin-size: 64M\n';
   const pc = await startPc({ sticks: [await stickWithTinyGuest()], disks, settings, cpus: 2 });
-  await waitForScreen(pc, 'passphrase');
-  if (disks.length > 0) await pc.limitFirstDisk(REQUESTS_PER_SECOND);
+  if (disks.length > 0) {
+    await pc.waitFor('checking');
+    await pc.limitFirstDisk(REQUESTS_PER_SECOND);
+  }
+  await eventually(() => pc.events().some(({ name }) => name === 'passphrase'));
   await pc.type(PASSPHRASE);
   // People take longer to type than the stick takes to load itself into RAM.
   await pc.pastOrNext('system-in-ram');
