@@ -1,11 +1,12 @@
 // Runs the tools that parse an imported file, which may come from anyone: QEMU's, and the unpackers.
 import { spawn } from 'node:child_process';
 import { chown } from 'node:fs/promises';
-import type { Readable, Writable } from 'node:stream';
+import type { Writable } from 'node:stream';
 import { SojournError } from '../../common/errors.ts';
 import { KiB } from '../../common/sizes.ts';
 import { tool } from '../../common/tools.ts';
 import type { Account } from '../surroundings.ts';
+import { openOutputChannel } from './output-channel.ts';
 import { LIMITS } from './refusals.ts';
 import type { Workbench } from './workbench.ts';
 
@@ -35,7 +36,8 @@ export async function letDecoderWrite(path: string, user?: Account): Promise<voi
 
 export interface Unpacker {
   input: Writable;
-  output: Readable;
+  /** The pieces must not be changed. */
+  output: AsyncIterable<Buffer>;
   /** Waits for its end. The status is null if a signal ended it. */
   result(): Promise<{ status: number | null; complaints: string }>;
 }
@@ -44,15 +46,19 @@ export interface Unpacker {
  * Starts a tool whose output is binary, which zx would collect as text. It has a cap on its memory and cannot write
  * a byte to any file. It is ended with the bench's stack.
  */
-export function startUnpacker([program = '', ...words]: string[], { stack, user, signal }: Workbench): Unpacker {
+export async function startUnpacker([program = '', ...words]: string[], bench: Workbench): Promise<Unpacker> {
+  const { stack, user, signal } = bench;
+  const { writingEnd, pieces } = await openOutputChannel(stack);
   const caps = ['prlimit', `--data=${LIMITS.unpackerMemory}`, '--fsize=0', '--core=0', '--'];
   const child = spawn('setpriv', [...confinement(user), ...caps, program, ...words], {
     // The user's environment may hold a passphrase, or options such as XZ_OPT.
     env: { PATH: process.env.PATH, LC_ALL: 'C.UTF-8' },
+    stdio: ['pipe', writingEnd, 'pipe'],
     detached: true,
     signal,
     killSignal: 'SIGKILL',
   });
+  writingEnd.destroy();
   let complaints = '';
   child.stderr.setEncoding('utf8').on('data', (text: string) => {
     complaints = (complaints + text).slice(0, KEPT_COMPLAINTS);
@@ -63,7 +69,6 @@ export function startUnpacker([program = '', ...words]: string[], { stack, user,
   const closed = new Promise<number | null>((resolve) => child.on('close', resolve));
   stack.defer(async () => {
     child.kill('SIGKILL');
-    child.stdout.destroy();
     await closed;
   });
 
@@ -74,5 +79,5 @@ export function startUnpacker([program = '', ...words]: string[], { stack, user,
     const hint = `Install the Debian package ${PACKAGE_OF[program] ?? program}.`;
     throw new SojournError('tool-missing', `The tool ${program} is not installed.`, hint);
   }
-  return { input: child.stdin, output: child.stdout, result };
+  return { input: child.stdin, output: pieces, result };
 }

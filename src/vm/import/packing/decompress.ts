@@ -44,7 +44,7 @@ export async function statedSize(file: SourceFile, kind: Compression, bench: Wor
   const query = SIZE_QUERIES[kind];
   if (!query || file.start > 0) return undefined;
   const [command, pattern] = query;
-  const lister = startUnpacker([...command, '--', file.path], bench);
+  const lister = await startUnpacker([...command, '--', file.path], bench);
   const size = pattern.exec(await text(lister.output))?.[1];
   await lister.result();
   return size === undefined ? undefined : Number(size);
@@ -70,7 +70,7 @@ export async function* decompress(
   bench: Workbench,
 ): AsyncGenerator<Buffer> {
   const [{ name }] = parts;
-  const unpacker = startUnpacker([...COMMANDS[kind], '--decompress', '--stdout'], bench);
+  const unpacker = await startUnpacker([...COMMANDS[kind], '--decompress', '--stdout'], bench);
   let unfed = parts.reduce((sum, part) => sum + part.size, 0);
   let readFailure: unknown;
   async function* input(): AsyncGenerator<Buffer> {

@@ -21,7 +21,7 @@ const MAX_LISTING = MiB;
 const ESCAPES: Record<string, string> = { a: '\x07', b: '\b', f: '\f', n: '\n', r: '\r', t: '\t', v: '\v' };
 
 /** Without a passphrase, bsdtar would ask for one. */
-const startBsdtar = (words: string[], file: SourceFile, bench: Workbench): Unpacker =>
+const startBsdtar = (words: string[], file: SourceFile, bench: Workbench): Promise<Unpacker> =>
   startUnpacker(['bsdtar', ...words, '--passphrase', 'none', '--file', file.path], bench);
 
 function explainBsdtar(name: string, complaints: string): SojournError {
@@ -50,10 +50,11 @@ function decodePath(listed: string): string {
 
 /** Lists the files and links, and refuses an archive past a limit before any of it is unpacked. */
 export async function listMembers(file: SourceFile, limit: number, bench: Workbench): Promise<Listed[]> {
-  const bsdtar = startBsdtar(['--list', '--verbose', '--numeric-owner'], file, bench);
+  const bsdtar = await startBsdtar(['--list', '--verbose', '--numeric-owner'], file, bench);
   let listing = '';
   let count = 0;
-  for await (const text of bsdtar.output.setEncoding('latin1')) {
+  for await (const piece of bsdtar.output) {
+    const text = piece.toString('latin1');
     listing += text;
     count += text.split('\n').length - 1;
     checkMemberCount(file.name, count);
@@ -81,7 +82,7 @@ export async function* zipMembers(file: SourceFile, listed: Listed[], bench: Wor
   // Some releases of bsdtar write zeros for a link in a 7z archive, so links are left out, each by an exact pattern.
   const links = listed.filter(({ isLink }) => isLink);
   const exclusions = links.map(({ name }) => `--exclude=^${name.replace(/[*?[$]/g, '\\$&')}$`);
-  const bsdtar = startBsdtar(['--extract', '--to-stdout', ...exclusions], file, bench);
+  const bsdtar = await startBsdtar(['--extract', '--to-stdout', ...exclusions], file, bench);
   const advance = trackProgress(bench.emit, `Unpacking ${printable(file.name)}`, totalSize(listed));
   async function* output(): AsyncGenerator<Buffer> {
     for await (const piece of bsdtar.output) {
