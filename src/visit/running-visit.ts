@@ -235,10 +235,10 @@ export class RunningVisit implements Visit {
     return disks.bytes.unsent + hardware.memory / 2 + SAVE_MARGIN;
   }
 
-  /** This only makes the next resume faster, so it may cost neither a server's link nor room that the save needs. */
+  /** This only makes the next resume faster, so it may not take room that the save needs. */
   async #gatherMemory(signal: AbortSignal): Promise<void> {
-    const { vault, fetching } = this.#parts.options;
-    if (fetching?.sparing) return;
+    const { vault } = this.#parts.options;
+    // A vault that is itself on a server states no free space, and is spared.
     const freeBytes = (await vault.freeBytes().catch(() => undefined)) ?? 0;
     // What a save needs is only an estimate, so twice that stays free.
     const room = freeBytes - 2 * this.#bytesToSave();
