@@ -8,6 +8,7 @@ import { MiB, formatSize } from '../../src/common/sizes.ts';
 import { tool } from '../../src/common/tools.ts';
 import { folderBackend } from '../../src/vault/backends/folder.ts';
 import { openVault } from '../../src/vault/vault.ts';
+import { FIRST_TOUCHED_PART } from '../../src/visit/memory/first-touched.ts';
 import { PASSPHRASE, sojournOk } from '../support/cli.ts';
 import { storeBusyDesktop } from '../support/guests/desktop.ts';
 import { testRun, testVisit } from '../support/guests/visit.ts';
@@ -20,6 +21,13 @@ const STICK = '31/7 MB/s';
 const ROUNDS = 2;
 const IDLE_VISITS = 10;
 const IDLE_MINUTES = 4;
+
+/** Each row starts as after a boot, with no record of what the guest touches first. */
+async function forgetMemoryOrder(vault) {
+  const version = await vault.resolve('desktop');
+  const draft = await vault.draft('desktop', version);
+  await draft.commit({ ...version, omit: [FIRST_TOUCHED_PART] }).finally(() => draft.close());
+}
 
 /** Bringing the emulated desktop this far takes minutes, so it is kept. Each row works on a copy. */
 async function desktopVault() {
@@ -34,6 +42,7 @@ async function desktopVault() {
   await tool`cp -r ${kept} ${folder}`;
   const rates = { ...UNTHROTTLED };
   const vault = await openVault(slowStick(folder, rates), PASSPHRASE);
+  await forgetMemoryOrder(vault);
   return { folder, vault, rates, [Symbol.asyncDispose]: () => vault.close() };
 }
 
@@ -54,9 +63,9 @@ const firstVisit = (desktop) => idleVisit(desktop, { until: 'memory-gathered' })
 /**
  * The real command, from its start to the guest's first answer. It is killed, so each run starts from the same version.
  */
-async function bestArrival(folder, env) {
+async function bestArrival(folder, env, rounds = ROUNDS) {
   let best = { seconds: Infinity };
-  for (let round = 0; round < ROUNDS; round++) {
+  for (let round = 0; round < rounds; round++) {
     await using run = testRun(folder, 'desktop', [], env);
     const seconds = await secondsOf(() => run.event('running').then(() => run.shell('true')));
     if (seconds < best.seconds) best = { seconds, running: run.named('running')[0] };
@@ -66,6 +75,8 @@ async function bestArrival(folder, env) {
 
 export async function addDesktopArrivalFigures(report) {
   await using desktop = await desktopVault();
+  const first = await bestArrival(desktop.folder, onModelledStick(STICK), 1);
+  report.add(`Desktop: first answer at the first resume after a boot, ${STICK}`, first.seconds, { unit: 's' });
   await firstVisit(desktop);
   // The guest is measured after a later save too, which has scattered its changed pages again.
   const { version } = await idleVisit(desktop);

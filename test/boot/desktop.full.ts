@@ -2,6 +2,7 @@
 import { test } from 'uvu';
 import * as assert from 'uvu/assert';
 import { GiB, MiB } from '../../src/common/sizes.ts';
+import { readingOrder } from '../../src/visit/memory/first-touched.ts';
 import { PASSPHRASE, sojournOk } from '../support/cli.ts';
 import { PASSWORD, PROGRAMS, screenSize, storeBusyDesktop } from '../support/guests/desktop.ts';
 import { testRun } from '../support/guests/visit.ts';
@@ -28,6 +29,9 @@ async function diskBytes() {
 
 test('the desktop gets through its first boot, opens Firefox and Writer, and resumes with both', async () => {
   await storeBusyDesktop(folder);
+  const busy = await vault.resolve('desktop');
+  const { gathered } = await readingOrder(vault, busy, await vault.read(busy, 'memory'));
+  assert.ok(gathered.length > 0, 'the resumes below should be of memory that was gathered while the guest ran');
   await using run = testRun(folder, 'desktop');
   assert.is((await run.event('running')).resumed, true);
   await run.event('clock-set');
