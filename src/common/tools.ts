@@ -10,6 +10,9 @@ const LINES_QUOTED = 3;
 
 // An ordinary user's PATH lacks the folders that hold the disk tools, and their output is parsed in English.
 process.env.PATH = `${process.env.PATH ?? '/usr/bin:/bin'}:/usr/sbin:/sbin`;
+// Node's pipes are sockets. A bash with one as its input and no shell above it, as under sudo or cron, takes itself for
+// a remote login and runs ~/.bashrc. That is slow, and what it prints would be taken for the tool's output.
+process.env.SHLVL = '1';
 
 /** A tool may exit before its input is written. Its status tells why; the broken pipe must not end this process. */
 const spawnTolerantly = ((...parameters: Parameters<typeof spawn>) => {
