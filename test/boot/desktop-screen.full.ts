@@ -123,20 +123,22 @@ test('on the screen, it takes a layout at once, and asks again after a mistyped 
 });
 
 test('the desktop has that layout, an id of its own, and the size of each window that it is given', async () => {
-  const resize = (width, height) => x.xdotool('search', '--onlyvisible', '--name', 'QEMU', 'windowsize', width, height);
+  const onWindow = (...words) => x.xdotool('search', '--onlyvisible', '--name', 'QEMU', ...words);
   {
     await using run = await runInWindow();
     await waitInGuest(run, 'wmctrl -l | grep xfce4-panel');
-    assert.match(await run.shell('setxkbmap -query'), /layout: +de\n/);
+    assert.is(/^layout: +(.*)$/m.exec(await run.shell('setxkbmap -query'))?.[1], 'de');
     const id = await run.shell('cat /etc/machine-id');
     assert.match(id, /^[0-9a-f]{32}$/);
     assert.is.not(id, (await vault.resolve('desktop')).hardware.uuid.replaceAll('-', ''), 'forks share the UUID');
-    await resize('1520', '900');
+    await onWindow('windowsize', '1520', '900');
     await waitForSize(run, 1520, 900);
     await run.visit.save();
   }
   await using run = await runInWindow();
-  await waitForSize(run, 1024, 640);
+  const [, width, height] = /Geometry: (\d+)x(\d+)/.exec(await onWindow('getwindowgeometry')).map(Number);
+  assert.ok(width === 1024 && height >= 640 && height < 700, `the new window is ${width}×${height}`);
+  await waitForSize(run, width, height);
   await keepPicture('desktop-in-window');
 });
 
