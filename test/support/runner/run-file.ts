@@ -3,7 +3,8 @@ import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { stripVTControlCharacters } from 'node:util';
 
-const FILE_TIME_LIMIT_MS = 30 * 60_000;
+/** A test that runs a command in its own process may have caught the gentler signals. */
+const TIME_LIMIT = { timeout: 30 * 60_000, killSignal: 'SIGKILL' };
 const EXIT_TIME_LIMIT_MS = 60_000;
 
 /** A figure of uvu's summary, such as "Passed". */
@@ -16,7 +17,7 @@ function countIn(output, label) {
 export async function runFile(file, prefix = []) {
   const started = performance.now();
   const [program, ...rest] = [...prefix, process.execPath, file];
-  const child = spawn(program, rest, { stdio: ['ignore', 'pipe', 'pipe'], timeout: FILE_TIME_LIMIT_MS });
+  const child = spawn(program, rest, { stdio: ['ignore', 'pipe', 'pipe'], ...TIME_LIMIT });
   let output = '';
   for (const stream of [child.stdout, child.stderr]) stream.on('data', (data) => (output += data));
   // A failed test may leave a guest or a server running, which would keep its process alive after the summary.
