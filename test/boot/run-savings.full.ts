@@ -2,11 +2,17 @@
 import { test } from 'uvu';
 import * as assert from 'uvu/assert';
 import { MiB } from '../../src/common/sizes.ts';
+import { sojournOk } from '../support/cli.ts';
 import { booted, demoVault, savedBytes } from '../support/guests/demo-visit.ts';
 import { testRun } from '../support/guests/visit.ts';
 
 const vault = await demoVault();
 const FILE_MIB = 24;
+
+async function storedDiskBytes() {
+  const { versions } = JSON.parse(await sojournOk(['log', 'demo', '--json', '--vault', vault]));
+  return versions.at(-1).parts.disk0.storedBytes;
+}
 
 test('memory that caches what it wrote or read is not stored again', async () => {
   await using first = testRun(vault, 'demo');
@@ -26,6 +32,7 @@ test('memory that caches what it wrote or read is not stored again', async () =>
 });
 
 test('it reboots, and what it wrote and deleted without a discard is not saved at shutdown', async () => {
+  const before = await storedDiskBytes();
   await using run = testRun(vault, 'demo');
   await run.event('running');
   run.type('reboot\n');
@@ -34,9 +41,11 @@ test('it reboots, and what it wrote and deleted without a discard is not saved a
   run.type(
     `mount -o remount,nodiscard /; dd if=/dev/urandom of=gone bs=1M count=${FILE_MIB}; sync; rm gone; poweroff\n`,
   );
-  const bytes = await savedBytes(run, run.done);
+  await savedBytes(run, run.done);
   assert.match(run.output(), `${FILE_MIB}+0 records out`);
   assert.is(run.named('saved')[0].state, 'off');
+  // Only the disk counts: a visit that lasts over 30 s also writes memory, which a shutdown then drops.
+  const bytes = (await storedDiskBytes()) - before;
   assert.ok(bytes < 0.1 * FILE_MIB * MiB, `${bytes} bytes`);
 });
 
