@@ -26,7 +26,12 @@ export interface ReadingOrder extends OrderRecord {
 }
 
 /** The record is only a hint, so a version whose record is absent or damaged has nothing to sweep. */
-export async function readingOrder(vault: Vault, version: Version, memory: PartReader): Promise<ReadingOrder> {
+export async function readingOrder(
+  vault: Vault,
+  version: Version,
+  memory: PartReader,
+  isOnServer = false,
+): Promise<ReadingOrder> {
   const [stored, dataRanges] = await Promise.all([
     readSmallPart(vault, version, FIRST_TOUCHED_PART).catch(() => undefined),
     memory.dataRanges(),
@@ -39,7 +44,8 @@ export async function readingOrder(vault: Vault, version: Version, memory: PartR
   };
   const firstTouched = chunksWithData(record.memory);
   const gathered = chunksWithData(record.gathered);
-  const sweep = gathered.length > 0 ? gathered : firstTouched;
+  // On a stick, sweeping scattered chunks would hold up those that the guest waits for. A server sends many at once.
+  const sweep = gathered.length === 0 && isOnServer ? firstTouched : gathered;
   const rest = [...new Set([...sweep, ...firstTouched, ...withData])].slice(sweep.length);
   return { firstTouched, gathered, sweep, rest };
 }

@@ -54,7 +54,8 @@ export class SavedGuest {
     const guest = new SavedGuest(options, file, memory, deviceState);
     if (lazily) {
       const circumstances = { ...lazily, isOnServer: options.fetching?.sparing ?? false };
-      guest.lazyMemory = new LazyMemory(memory, await readingOrder(vault, plan.version, memory), circumstances);
+      const order = await readingOrder(vault, plan.version, memory, circumstances.isOnServer);
+      guest.lazyMemory = new LazyMemory(memory, order, circumstances);
     } else {
       await guest.#copyMemory();
     }

@@ -76,13 +76,15 @@ test('a resume sweeps what was gathered, then reads what was touched, and every 
   const { vault } = await testVault();
   const draft = await vault.draft('vm');
   await draft.setBytes('memory', Buffer.alloc(8 * CHUNK_SIZE, 1).fill(0, 2 * CHUNK_SIZE, 3 * CHUNK_SIZE));
-  const orderOf = async (record) => {
+  const orderOf = async (record, isOnServer) => {
     await draft.setBytes('memory-order', record);
     const version = await draft.commit(SUSPENDED);
-    const { sweep, rest } = await readingOrder(vault, version, await vault.read(version, 'memory'));
+    const { sweep, rest } = await readingOrder(vault, version, await vault.read(version, 'memory'), isOnServer);
     return [sweep, rest].map((chunks) => chunks.join(' '));
   };
-  assert.equal(await orderOf(encodeOrderRecord({ firstTouched: [6, 5], gathered: [] })), ['6 5', '0 1 3 4 7']);
+  const scattered = encodeOrderRecord({ firstTouched: [6, 5], gathered: [] });
+  assert.equal(await orderOf(scattered), ['', '6 5 0 1 3 4 7']);
+  assert.equal(await orderOf(scattered, true), ['6 5', '0 1 3 4 7']);
   assert.equal(await orderOf(encodeOrderRecord({ firstTouched: [6, 5], gathered: [5, 2, 99, 3] })), [
     '5 3',
     '6 0 1 4 7',
